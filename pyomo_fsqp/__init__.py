@@ -1,0 +1,1 @@
+"""A feasible SQP and minimax solver for Pyomo."""

@@ -1,0 +1,1 @@
+"""The driver, the methods and the parts that they share."""

@@ -1,0 +1,1 @@
+"""The `Problem` contract, and wrappers of it."""

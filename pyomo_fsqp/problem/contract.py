@@ -1,0 +1,172 @@
+"""What the engine solves.
+
+    minimise    max_i f_i(x)        (or max_i |f_i(x)|; or maximise min_i f_i(x))
+    subject to  row_lower <= c(x) <= row_upper,   x_lower <= x <= x_upper
+
+The objectives f and the rows c are each a `Functions`. Derivatives travel as flat arrays of values on a fixed
+pattern, so that small problems never pay for a SciPy matrix and large ones never for a dense one.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, overload
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Vector = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+Matrix = Any  # a 2-D array on the dense path, a SciPy sparse array on the sparse one
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """Where a Jacobian may be nonzero, in compressed rows. No column occurs twice in a row."""
+
+    starts: Indices
+    columns: Indices
+    n: int
+
+    @classmethod
+    def full(cls, size: int, n: int) -> Pattern:
+        return cls(np.arange(size + 1) * n, np.tile(np.arange(n), size), n)
+
+    @property
+    def size(self) -> int:
+        return len(self.starts) - 1
+
+    @cached_property
+    def lengths(self) -> Indices:
+        return self.starts[1:] - self.starts[:-1]
+
+    @cached_property
+    def rows(self) -> Indices:
+        """The row of each entry."""
+        return np.arange(self.size).repeat(self.lengths)
+
+    @cached_property
+    def _flat(self) -> Indices:
+        return self.rows * self.n + self.columns
+
+    def entries(self, rows: Indices) -> Indices:
+        """The positions of these rows' entries, row after row."""
+        lengths = self.lengths[rows]
+        ends = lengths.cumsum()
+        return np.arange(ends[-1] if len(ends) else 0) + (self.starts[rows] - ends + lengths).repeat(lengths)
+
+    def select(self, rows: Indices) -> Pattern:
+        starts = np.zeros(len(rows) + 1, np.intp)
+        self.lengths[rows].cumsum(out=starts[1:])
+        return Pattern(starts, self.columns[self.entries(rows)], self.n)
+
+    def dense(self, values: Vector) -> Vector:
+        matrix = np.zeros(self.size * self.n)
+        matrix[self._flat] = values
+        return matrix.reshape(self.size, self.n)
+
+    def sparse(self, values: Vector) -> Matrix:
+        return sparse.csr_array((values, self.columns, self.starts), (self.size, self.n), copy=True)
+
+
+class Functions(ABC):
+    """Scalar functions of the same variables, evaluated together or by subsets.
+
+    A value that is undefined at x is NaN or infinite, never an exception. Callers silence NumPy's warnings.
+    `rows`, where given, ascends without repeats, and no simulator runs for the sake of a row that was not asked for.
+    Nothing writes to x or keeps it, and the arrays returned belong to the caller.
+    """
+
+    pattern: Pattern
+    linear: Mask
+    """Rows known to be affine."""
+    simulated: Mask
+    """Rows that run a simulator: they are evaluated only where the other inequalities hold."""
+    incomplete: Mask
+    """Rows in whose derivatives NaN means "not supplied": those entries are found by differences."""
+    user_derivatives: bool = False
+    """Whether some derivatives were written by the user, and so deserve verification."""
+
+    @property
+    def size(self) -> int:
+        return self.pattern.size
+
+    @abstractmethod
+    def values(self, x: Vector, rows: Indices | None = None) -> Vector: ...
+
+    @abstractmethod
+    def derivatives(self, x: Vector, rows: Indices | None = None) -> Vector:
+        """The Jacobian's values on `pattern`, or on `pattern.select(rows)`."""
+
+    def hessian_pattern(self) -> tuple[Indices, Indices] | None:
+        """Rows and columns (row >= column) of the second derivatives; repeats add up. None if there are none."""
+        return None
+
+    def hessian(self, x: Vector, weights: Vector) -> Vector:
+        """The values of sum_i weights[i] * hess(function i) on `hessian_pattern()`. Zero weights contribute zero."""
+        raise NotImplementedError("these functions have no second derivatives")
+
+
+class Numbered(Sequence[str]):
+    """The names x[0], x[1], ..., made when asked for."""
+
+    def __init__(self, stem: str, size: int) -> None:
+        self._stem, self._size = stem, size
+
+    def __len__(self) -> int:
+        return self._size
+
+    @overload
+    def __getitem__(self, index: int) -> str: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[str]: ...
+    def __getitem__(self, index: int | slice) -> str | list[str]:
+        if isinstance(index, slice):
+            return [self[i] for i in range(self._size)[index]]
+        return f"{self._stem}[{range(self._size)[index]}]"
+
+
+@dataclass(frozen=True)
+class Names:
+    """The user's names. The sequences may be lazy, since most solves print none of them, but they must pickle."""
+
+    variables: Sequence[str]
+    rows: Sequence[str]
+    objectives: Sequence[str]
+
+    @classmethod
+    def numbered(cls, n: int, m: int, objectives: int) -> Names:
+        return cls(Numbered("x", n), Numbered("c", m), Numbered("f", objectives))
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A smooth nonlinear program, possibly minimax. With no objective, any feasible point solves it."""
+
+    objectives: Functions
+    constraints: Functions
+    x0: Vector
+    x_lower: Vector
+    x_upper: Vector
+    row_lower: Vector
+    row_upper: Vector
+    names: Names
+    maximize: bool = False
+    """Maximise the smallest objective."""
+    absolute: bool = False
+    """Minimise the largest absolute value. Not with `maximize`."""
+    warnings: tuple[str, ...] = ()
+    """What each solve should warn of, such as a function that is not smooth."""
+
+    @property
+    def n(self) -> int:
+        return len(self.x0)
+
+    @property
+    def m(self) -> int:
+        return len(self.row_lower)

@@ -1,0 +1,1 @@
+"""Quadratic programs: one contract, dense and sparse back ends, KKT solves."""
