@@ -1,0 +1,70 @@
+"""Pictures of a solve. This is the only module that imports matplotlib."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from pyomo_fsqp.problem.contract import Vector
+from pyomo_fsqp.result import Outcome
+
+FEW = 12  # objectives: up to this many are separate cases with names, and more are samples of a curve
+WIDE_RANGE = 1e3  # a positive objective that spans this factor is unreadable on a linear axis
+
+
+def draw(outcome: Outcome) -> Figure:
+    minimax = len(outcome.objectives) > 1 and bool(np.isfinite(outcome.objectives).any())
+    layout: list = [["objective", "violation", "step"]] + [["cases"] * 3] * minimax
+    figure, axes = pyplot.subplot_mosaic(layout, figsize=(10, 3.2 * len(layout)), layout="constrained")
+    figure.suptitle(f"{outcome.algorithm}: {outcome.status.value.replace('_', ' ')}, objective {outcome.objective:.8g}")
+    iterations = np.array([record["iteration"] for record in outcome.history], float)
+    searching = [record["iteration"] for record in outcome.history if record["phase"] == 1]
+    for key in ("objective", "violation", "step"):
+        values = np.array([dict(record)[key] for record in outcome.history], float)
+        _by_iteration(axes[key], key, iterations, values)
+        if searching:
+            axes[key].axvspan(-0.5, max(searching) + 0.5, color="0.92", zorder=0, label="phase 1")
+    if searching:
+        axes["objective"].legend(loc="best")
+    if minimax:
+        _error_curve(axes["cases"], outcome)
+    return figure
+
+
+def _by_iteration(axes: Axes, label: str, iterations: Vector, values: Vector) -> None:
+    axes.set(title=label.capitalize(), xlabel="iteration", xlim=(-0.5, iterations.max(initial=1) + 0.5))
+    axes.xaxis.set_major_locator(MaxNLocator(nbins=6, integer=True))
+    axes.grid(alpha=0.3)
+    known = values[np.isfinite(values)]
+    if label == "objective":
+        logarithmic = len(known) > 0 and 0 <= WIDE_RANGE * known.min() < known.max()
+    else:
+        logarithmic = bool((known > 0).any())
+    axes.plot(iterations, np.where(values > 0, values, np.nan) if logarithmic else values, marker=".")
+    if logarithmic:
+        axes.set_yscale("log")
+        zeros = iterations[values == 0]
+        if len(zeros):  # a logarithmic axis has no place for them, so they go along its foot
+            foot = axes.get_xaxis_transform()
+            axes.plot(zeros, np.full(len(zeros), 0.02), "v", color="C2", transform=foot, label="exactly 0")
+            axes.legend(loc="best")
+
+
+def _error_curve(axes: Axes, outcome: Outcome) -> None:
+    values = outcome.objectives
+    cases, active = np.arange(len(values)), np.flatnonzero(outcome.weights > 0)
+    if len(values) <= FEW:
+        axes.plot(cases, values, "o")
+        # A pair of dollar signs in a name would be read as mathematics.
+        axes.set_xticks(cases, [name.replace("$", r"\$") for name in outcome.names.objectives], rotation=20)
+    else:
+        axes.plot(cases, values, linewidth=1)
+    axes.plot(active, values[active], "o", color="C3", label="active")
+    axes.axhline(outcome.objective, color="0.4", linestyle="--", linewidth=0.8, label="worst case")
+    if outcome.absolute:
+        axes.axhline(-outcome.objective, color="0.4", linestyle="--", linewidth=0.8)
+    axes.set(title="Objectives at the last point", xlabel="case")
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))

@@ -1,0 +1,133 @@
+"""After a failure, the likely cause and what to try, read from the status, the history and the condition estimates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_fsqp.problem.verification import WRONG_DERIVATIVE
+from pyomo_fsqp.result import Outcome, Status
+
+RECENT = 5  # iterations that show how a run was going when it ended
+SHORT_STEP = 1e-3  # a step length under this means that the model predicted the functions badly
+ILL_CONDITIONED = 1e10  # leaves about six digits, fewer than the default tolerance asks for
+NEARLY_OPTIMAL = 1e-4  # an optimality error that noise in the functions can explain
+NAMES_SHOWN = 5
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    cause: str
+    remedy: str
+
+
+def diagnose(outcome: Outcome) -> Diagnosis:
+    """The diagnosis of a solve that did not succeed."""
+    match outcome.status:
+        case Status.INFEASIBLE | Status.LOCALLY_INFEASIBLE:
+            return _infeasible(outcome)
+        case Status.UNBOUNDED:
+            return _unbounded(outcome)
+        case Status.USER_STOP | Status.INTERRUPTED:
+            return Diagnosis("The solve was stopped on request.", "Go on from here with a warm start.")
+        case Status.EVALUATION_FAILURE:
+            return Diagnosis(
+                "A function or its derivative is undefined at a point that the constraints allow.",
+                "Add bounds or inequalities that keep the functions in their domains, or start elsewhere.",
+            )
+        case Status.ITERATION_LIMIT | Status.TIME_LIMIT:
+            return _limit(outcome)
+        case _:
+            return _numerical_trouble(outcome) or _stall(outcome)
+
+
+def _listed(names: Sequence[str], indices: Sequence[int]) -> str:
+    shown = ", ".join(names[i] for i in indices[:NAMES_SHOWN])
+    return shown if len(indices) <= NAMES_SHOWN else f"{shown} and {len(indices) - NAMES_SHOWN} more"
+
+
+def _infeasible(outcome: Outcome) -> Diagnosis:
+    rows = f" The conflict is in {_listed(outcome.names.rows, outcome.conflicts)}." if outcome.conflicts else ""
+    if outcome.status is Status.INFEASIBLE:
+        return Diagnosis(
+            f"The bounds and linear constraints contradict each other.{rows}",
+            "Check their signs, right-hand sides and units, and the bounds of their variables.",
+        )
+    return Diagnosis(
+        f"No small move reduces the violation: there is no feasible point, or none near here.{rows}",
+        "Check the violated rows (++ and -- in the table). If they are right, start elsewhere or use multistart.",
+    )
+
+
+def _unbounded(outcome: Outcome) -> Diagnosis:
+    largest = int(np.argmax(np.abs(outcome.x)))
+    name = outcome.names.variables[largest]
+    return Diagnosis(
+        f"The objective improves without limit; the largest variable is {name} = {outcome.x[largest]:.3g}.",
+        f"Check the objective's sense, and look for a missing bound or constraint on {name}.",
+    )
+
+
+def _limit(outcome: Outcome) -> Diagnosis:
+    option = "max_iter" if outcome.status is Status.ITERATION_LIMIT else "time_limit"
+    if outcome.history and outcome.history[-1]["phase"] == 1:
+        return Diagnosis(
+            "The limit came before a feasible point was found.",
+            f"Raise {option}, start nearer the feasible set, or try algorithm='sqp-auglag'.",
+        )
+    trouble = _numerical_trouble(outcome) if _steps_were_short(outcome) else None
+    return trouble or Diagnosis(
+        "The limit came before the method had converged.", f"Raise {option}, or go on from here with a warm start."
+    )
+
+
+def _steps_were_short(outcome: Outcome) -> bool:
+    recent = outcome.history[1:][-RECENT:]
+    return bool(recent) and all(record["step_length"] < SHORT_STEP for record in recent)
+
+
+def _numerical_trouble(outcome: Outcome) -> Diagnosis | None:
+    rows, hessian = outcome.conditions
+    if any(note.startswith(WRONG_DERIVATIVE) for note in outcome.notes):
+        return Diagnosis(
+            "A supplied derivative is wrong: see the notes.",
+            "Correct it, or leave it out to have it found by differences.",
+        )
+    if rows > ILL_CONDITIONED:
+        return Diagnosis(
+            f"The active constraints' gradients are nearly dependent (condition {rows:.0e}).",
+            "Remove redundant constraints, and rewrite any whose gradient vanishes at the solution.",
+        )
+    if hessian > ILL_CONDITIONED:
+        return Diagnosis(
+            f"The problem is badly scaled or nearly flat in some direction (Hessian condition {hessian:.0e}).",
+            "Give the variables' typical sizes in x_scale, and fix any variable that the problem does not determine.",
+        )
+    if _steps_were_short(outcome) and not outcome.optimality < NEARLY_OPTIMAL:
+        return Diagnosis(
+            "The last steps were cut very short: a function may have a kink, noise or a wrong derivative here.",
+            "Write max and abs as a minimax objective or as constraints, state function_precision for a simulator, "
+            "and check supplied derivatives with verify_level=3.",
+        )
+    return None
+
+
+def _stall(outcome: Outcome) -> Diagnosis:
+    if outcome.status is Status.QP_FAILURE:
+        return Diagnosis(
+            "A subproblem could not be solved, which usually comes from bad scaling or dependent constraints.",
+            "Give the variables' typical sizes in x_scale, remove redundant constraints, or try another algorithm.",
+        )
+    if outcome.optimality < NEARLY_OPTIMAL:
+        return Diagnosis(
+            f"The point is nearly optimal (error {outcome.optimality:.0e}), and the functions may be too imprecise "
+            "to do better.",
+            "Raise tol, or state function_precision if the functions come from a simulator.",
+        )
+    return Diagnosis(
+        "The derivatives do not predict the functions here: one may be wrong, noisy or discontinuous, "
+        "or the constraints may form a cusp.",
+        "Check supplied derivatives with verify_level=3, state function_precision for a simulator, or start elsewhere.",
+    )
