@@ -1,0 +1,264 @@
+"""`Functions` made from others."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from pyomo_fsqp.problem.contract import Functions, Indices, Matrix, Pattern, Vector
+
+HessianPattern = tuple[Indices, Indices] | None
+
+
+def _starts(lengths: Indices) -> Indices:
+    starts = np.zeros(len(lengths) + 1, np.intp)
+    lengths.cumsum(out=starts[1:])
+    return starts
+
+
+def _for_each_row(value: ArrayLike, size: int) -> Vector:
+    return np.zeros(size) + np.asarray(value, float)
+
+
+def _joined_hessian_pattern(parts: Sequence[Functions]) -> HessianPattern:
+    rows, columns = [], []
+    for part in parts:
+        pattern = part.hessian_pattern()
+        if pattern is None:
+            return None
+        rows.append(pattern[0])
+        columns.append(pattern[1])
+    return np.concatenate(rows), np.concatenate(columns)
+
+
+def stack_patterns(patterns: Sequence[Pattern]) -> Pattern:
+    lengths = np.concatenate([pattern.lengths for pattern in patterns])
+    return Pattern(_starts(lengths), np.concatenate([pattern.columns for pattern in patterns]), patterns[0].n)
+
+
+class Affine(Functions):
+    """A·x + offset, where A has these values on the pattern."""
+
+    def __init__(self, pattern: Pattern, coefficients: Vector, offset: ArrayLike = 0.0) -> None:
+        self.pattern = pattern
+        self.linear = np.ones(pattern.size, bool)
+        self.simulated = self.incomplete = ~self.linear
+        self._coefficients = coefficients
+        self._offset = _for_each_row(offset, pattern.size)
+
+    @classmethod
+    def of(cls, matrix: Matrix, offset: ArrayLike = 0.0) -> Affine:
+        """From a 2-D array or a SciPy sparse matrix."""
+        if sparse.issparse(matrix):
+            entries = sparse.coo_array(matrix).tocsr().tocoo()  # sorted by row, with repeats added up
+            rows, columns, values = entries.row, entries.col.astype(np.intp), entries.data
+        else:
+            rows, columns = matrix.nonzero()
+            values = matrix[rows, columns]
+        size, n = matrix.shape
+        return cls(Pattern(_starts(np.bincount(rows, minlength=size)), columns, n), values.astype(float), offset)
+
+    def values(self, x: Vector, rows: Indices | None = None) -> Vector:
+        pattern = self.pattern
+        values = np.bincount(pattern.rows, self._coefficients * x[pattern.columns], pattern.size) + self._offset
+        return values if rows is None else values[rows]
+
+    def derivatives(self, x: Vector, rows: Indices | None = None) -> Vector:
+        return self._coefficients.copy() if rows is None else self._coefficients[self.pattern.entries(rows)]
+
+    def hessian_pattern(self) -> HessianPattern:
+        return np.zeros(0, np.intp), np.zeros(0, np.intp)
+
+    def hessian(self, x: Vector, weights: Vector) -> Vector:
+        return np.zeros(0)
+
+
+def no_functions(n: int) -> Functions:
+    return Affine(Pattern.full(0, n), np.zeros(0))
+
+
+def stack(parts: Sequence[Functions]) -> Functions:
+    """The rows of one or more parts, part after part."""
+    filled = [part for part in parts if part.size] or [parts[0]]
+    return filled[0] if len(filled) == 1 else _Stack(filled)
+
+
+class _Stack(Functions):
+    def __init__(self, parts: Sequence[Functions]) -> None:
+        self._parts = parts
+        self._firsts = _starts(np.array([part.size for part in parts]))
+        self.pattern = stack_patterns([part.pattern for part in parts])
+        self.linear = np.concatenate([part.linear for part in parts])
+        self.simulated = np.concatenate([part.simulated for part in parts])
+        self.incomplete = np.concatenate([part.incomplete for part in parts])
+        self.user_derivatives = any(part.user_derivatives for part in parts)
+
+    def _shares(self, rows: Indices | None) -> Iterator[tuple[Functions, Indices | None]]:
+        """Each part that has some of these rows, with its own numbers for them."""
+        cuts = (self._firsts if rows is None else rows.searchsorted(self._firsts)).tolist()
+        for part, first, start, stop in zip(self._parts, self._firsts, cuts, cuts[1:], strict=False):
+            if rows is None or stop - start == part.size:
+                yield part, None
+            elif stop > start:
+                yield part, rows[start:stop] - first
+
+    def values(self, x: Vector, rows: Indices | None = None) -> Vector:
+        return np.concatenate([part.values(x, own) for part, own in self._shares(rows)] or [np.zeros(0)])
+
+    def derivatives(self, x: Vector, rows: Indices | None = None) -> Vector:
+        return np.concatenate([part.derivatives(x, own) for part, own in self._shares(rows)] or [np.zeros(0)])
+
+    def coefficients(self, column: int) -> Vector | None:
+        known = [slopes for part in self._parts if (slopes := part.coefficients(column)) is not None]
+        return np.concatenate(known) if len(known) == len(self._parts) else None
+
+    def hessian_pattern(self) -> HessianPattern:
+        return _joined_hessian_pattern(self._parts)
+
+    def hessian(self, x: Vector, weights: Vector) -> Vector:
+        shares = zip(self._parts, np.split(weights, self._firsts[1:-1]), strict=True)
+        return np.concatenate([part.hessian(x, share) for part, share in shares])
+
+
+class Select(Functions):
+    """Row k is factor[k]·f[rows[k]] + offset[k]. Rows may come in any order, and a repeated one is evaluated once."""
+
+    def __init__(self, functions: Functions, rows: Indices, factor: ArrayLike = 1.0, offset: ArrayLike = 0.0) -> None:
+        self._inner, self._rows = functions, np.asarray(rows, np.intp)
+        self._factor, self._offset = _for_each_row(factor, len(rows)), _for_each_row(offset, len(rows))
+        self._ascending = bool((self._rows[1:] > self._rows[:-1]).all())
+        everything = self._ascending and len(rows) == functions.size
+        self.pattern = functions.pattern if everything else functions.pattern.select(self._rows)
+        self.linear = functions.linear[self._rows]
+        self.simulated = functions.simulated[self._rows]
+        self.incomplete = functions.incomplete[self._rows]
+        self.user_derivatives = functions.user_derivatives and not self.linear.all()
+        self._curved = not self.linear.all()
+
+    def _sources(self, rows: Indices | None) -> tuple[Indices | None, Indices | None]:
+        """The inner rows to evaluate (None: all), and where each of ours is among them (None: in order)."""
+        wanted, places = self._rows if rows is None else self._rows[rows], None
+        if not self._ascending:
+            wanted, places = np.unique(wanted, return_inverse=True)
+        return (None if len(wanted) == self._inner.size else wanted), places
+
+    def values(self, x: Vector, rows: Indices | None = None) -> Vector:
+        if not self.size:
+            return np.zeros(0)
+        wanted, places = self._sources(rows)
+        values = self._inner.values(x, wanted)
+        own = slice(None) if rows is None else rows
+        return self._factor[own] * (values if places is None else values[places]) + self._offset[own]
+
+    def derivatives(self, x: Vector, rows: Indices | None = None) -> Vector:
+        if not self.size:
+            return np.zeros(0)
+        wanted, places = self._sources(rows)
+        values = self._inner.derivatives(x, wanted)
+        if places is not None:
+            evaluated = self._inner.pattern if wanted is None else self._inner.pattern.select(wanted)
+            values = values[evaluated.entries(places)]
+        own = slice(None) if rows is None else rows
+        return values * self._factor[own].repeat(self.pattern.lengths[own])
+
+    def coefficients(self, column: int) -> Vector | None:
+        slopes = self._inner.coefficients(column)
+        return super().coefficients(column) if slopes is None else self._factor * slopes[self._rows]
+
+    def hessian_pattern(self) -> HessianPattern:
+        return self._inner.hessian_pattern() if self._curved else (np.zeros(0, np.intp), np.zeros(0, np.intp))
+
+    def hessian(self, x: Vector, weights: Vector) -> Vector:
+        if not self._curved:
+            return np.zeros(0)
+        return self._inner.hessian(x, np.bincount(self._rows, self._factor * weights, self._inner.size).astype(float))
+
+
+class Embed(Functions):
+    """The same functions of n other variables: inner variable j is x[columns[j]], or fixed[j] if columns[j] is -1."""
+
+    def __init__(self, functions: Functions, columns: Indices, n: int, fixed: Vector | None = None) -> None:
+        self._inner, self._columns = functions, np.asarray(columns, np.intp)
+        self._free = np.flatnonzero(self._columns >= 0)
+        self._sources = self._columns[self._free]
+        self._fixed = np.zeros(len(columns)) if fixed is None else np.array(fixed, float)
+        inner = functions.pattern
+        renamed = self._columns[inner.columns]
+        self._kept = renamed >= 0
+        dropped_before = np.flatnonzero(~self._kept).searchsorted(inner.starts)
+        self.pattern = Pattern(inner.starts - dropped_before, renamed[self._kept], n)
+        self.linear, self.simulated, self.incomplete = functions.linear, functions.simulated, functions.incomplete
+        self.user_derivatives = functions.user_derivatives
+
+    def _point(self, x: Vector) -> Vector:
+        point = self._fixed.copy()
+        point[self._free] = x[self._sources]
+        return point
+
+    def values(self, x: Vector, rows: Indices | None = None) -> Vector:
+        return self._inner.values(self._point(x), rows)
+
+    def derivatives(self, x: Vector, rows: Indices | None = None) -> Vector:
+        kept = self._kept if rows is None else self._kept[self._inner.pattern.entries(rows)]
+        return self._inner.derivatives(self._point(x), rows)[kept]
+
+    def coefficients(self, column: int) -> Vector | None:
+        inner = np.flatnonzero(self._columns == column)
+        return self._inner.coefficients(int(inner[0])) if len(inner) else np.zeros(self.size)
+
+    @cached_property
+    def _second(self) -> tuple[HessianPattern, Indices]:
+        """The Hessian's pattern, and which of the inner entries it keeps."""
+        inner = self._inner.hessian_pattern()
+        if inner is None:
+            return None, np.zeros(0, np.intp)
+        one, other = self._columns[inner[0]], self._columns[inner[1]]
+        rows, columns = np.maximum(one, other), np.minimum(one, other)
+        kept = np.flatnonzero(columns >= 0)
+        return (rows[kept], columns[kept]), kept
+
+    def hessian_pattern(self) -> HessianPattern:
+        return self._second[0]
+
+    def hessian(self, x: Vector, weights: Vector) -> Vector:
+        return self._inner.hessian(self._point(x), weights)[self._second[1]]
+
+
+class Sum(Functions):
+    """first + second, row by row."""
+
+    def __init__(self, first: Functions, second: Functions) -> None:
+        self._parts = first, second
+        n = first.pattern.n
+        keys = [part.pattern.rows * n + part.pattern.columns for part in self._parts]
+        joined, places = np.unique(np.concatenate(keys), return_inverse=True)
+        self._places = np.split(places, [len(keys[0])])
+        self.pattern = Pattern(joined.searchsorted(np.arange(first.size + 1) * n), joined % max(n, 1), n)
+        self.linear = first.linear & second.linear
+        self.simulated = first.simulated | second.simulated
+        self.incomplete = first.incomplete | second.incomplete
+        self.user_derivatives = first.user_derivatives or second.user_derivatives
+
+    def values(self, x: Vector, rows: Indices | None = None) -> Vector:
+        first, second = self._parts
+        return first.values(x, rows) + second.values(x, rows)
+
+    def derivatives(self, x: Vector, rows: Indices | None = None) -> Vector:
+        total = np.zeros(len(self.pattern.columns))
+        for part, places in zip(self._parts, self._places, strict=True):
+            total[places if rows is None else places[part.pattern.entries(rows)]] += part.derivatives(x, rows)
+        return total if rows is None else total[self.pattern.entries(rows)]
+
+    def coefficients(self, column: int) -> Vector | None:
+        first, second = (part.coefficients(column) for part in self._parts)
+        return None if first is None or second is None else first + second
+
+    def hessian_pattern(self) -> HessianPattern:
+        return _joined_hessian_pattern(self._parts)
+
+    def hessian(self, x: Vector, weights: Vector) -> Vector:
+        return np.concatenate([part.hessian(x, weights) for part in self._parts])
