@@ -1,0 +1,1 @@
+"""NL files: reading them, evaluating their expressions, and writing .sol files."""

@@ -1,0 +1,137 @@
+"""From an NL file to a `Problem`."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from pyomo_fsqp.errors import InputError
+from pyomo_fsqp.nl.binary import transcribe
+from pyomo_fsqp.nl.cases import KINKS, split_cases
+from pyomo_fsqp.nl.content import ROWS, VARIABLES, Content, Suffixes
+from pyomo_fsqp.nl.external import Binder
+from pyomo_fsqp.nl.functions import Expressions
+from pyomo_fsqp.nl.header import Header, split_header
+from pyomo_fsqp.nl.lines import LineReader
+from pyomo_fsqp.nl.operators import JUMPS, ON_FLOATS
+from pyomo_fsqp.nl.text import read_bytes, read_names, unmarked, with_newlines
+from pyomo_fsqp.problem.contract import Names, Problem
+
+_SOS_SUFFIXES = ("sosno", "sos")
+
+
+@dataclass
+class NlFile:
+    """A problem, and what else the AMPL protocol needs from its file."""
+
+    problem: Problem
+    header: Header
+    suffixes: Suffixes
+
+
+def read_nl(path: str | os.PathLike[str]) -> Problem:
+    """Reads a text or binary NL file, with the names in the .row and .col files beside it if there are any.
+
+    Several objectives, or a max list at the top of one, make a minimax problem. A file that cannot be used raises
+    `InputError`, with the cause and the position.
+    """
+    return load_nl(path).problem
+
+
+def load_nl(path: str | os.PathLike[str]) -> NlFile:
+    path = os.fsdecode(path)
+    data = read_bytes(path)
+    try:
+        header, body = _open(data)
+        names, warnings = read_names(os.path.splitext(path)[0], header)
+        content = _content(header, body, names, None)
+        return NlFile(_problem(content, names, True, warnings), header, content.suffixes)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def parse_nl(data: str | bytes, names: Names | None = None, bind: Binder | None = None, split: bool = True) -> Problem:
+    """An NL file in memory. Without `split`, the objectives are exactly the file's, kinks and all."""
+    header, body = _open(data.encode() if isinstance(data, str) else data)
+    names = names or Names.numbered(header.n, header.m, header.objectives)
+    return _problem(_content(header, body, names, bind), names, split, [])
+
+
+def _open(data: bytes) -> tuple[Header, bytes]:
+    """The header, and the segments as text."""
+    data = unmarked(data)
+    header, body = split_header(data if data[:1] == b"b" else with_newlines(data))
+    return header, transcribe(header, body, len(data) - len(body)) if header.binary else body
+
+
+def _content(header: Header, body: bytes, names: Names, bind: Binder | None) -> Content:
+    if header.first_discrete is not None:
+        name = names.variables[header.first_discrete]
+        raise InputError(f"variable {name} is integer or binary, and only continuous ones are supported; fix or relax it")
+    try:
+        content = LineReader(header, body, names, bind).read()
+    except InputError as error:
+        raise InputError(f"in its text form, {error}") if header.binary else error from None
+    for (target, suffix), entries in content.suffixes.items():
+        members = [index for index, value in entries.items() if value] if suffix in _SOS_SUFFIXES else []
+        if members and target in (VARIABLES, ROWS):
+            name = f"variable {names.variables[members[0]]}" if target == VARIABLES else names.rows[members[0]]
+            raise InputError(f"{name} belongs to a special ordered set (SOS), and those are not supported")
+    return content
+
+
+def _problem(content: Content, names: Names, split: bool, warnings: list[str]) -> Problem:
+    forest, objectives, absolute = content.forest, content.objectives, False
+    maximize = _sense(content.maximized, names.objectives)
+    if forest.codes & JUMPS:
+        warnings = warnings + _jump_warnings(content, names)
+    cases = split_cases(forest, objectives, maximize) if split and forest.codes & KINKS else None
+    if cases:
+        forest, objectives, absolute = cases.forest, cases.objectives, cases.absolute
+        names = replace(names, objectives=_case_names(cases.origins, names.objectives))
+    return Problem(
+        Expressions(forest, objectives),
+        Expressions(forest, content.rows),
+        content.x0,
+        *content.x_limits,
+        *content.row_limits,
+        names,
+        maximize,
+        absolute,
+        tuple(warnings),
+    )
+
+
+def _sense(maximized: list[bool], names: Sequence[str]) -> bool:
+    if any(maximized) and not all(maximized):
+        raise InputError(
+            f"objective {names[maximized.index(False)]} is minimised and {names[maximized.index(True)]} is maximised; "
+            "several objectives are solved for their worst case, so they need the same sense"
+        )
+    return any(maximized)
+
+
+def _jump_warnings(content: Content, names: Names) -> list[str]:
+    """One warning an operator, however many components use it."""
+    traits = content.forest.traits(lambda node: ON_FLOATS[node[0]].name if node[0] in JUMPS else None)
+    users: dict[str, list[tuple[str, Sequence[str], int]]] = {}
+    for kind, bodies, own in ("objective", content.objectives, names.objectives), ("constraint", content.rows, names.rows):
+        for index, tree in enumerate(bodies.trees.tolist()):
+            for operator in sorted(traits[tree]):
+                users.setdefault(operator, []).append((kind, own, index))
+    return [
+        f"{operator} in {kind} {own[index]}{f' and {len(others)} more' if others else ''} is not smooth: "
+        "derivatives do not see its jumps, so the answer may not be optimal"
+        for operator, ((kind, own, index), *others) in users.items()
+    ]
+
+
+def _case_names(origins: list[int], names: Sequence[str]) -> list[str]:
+    counts, seen = Counter(origins), Counter[int]()
+    cases = []
+    for origin in origins:
+        cases.append(names[origin] if counts[origin] == 1 else f"{names[origin]}[{seen[origin]}]")
+        seen[origin] += 1
+    return cases
