@@ -1,1 +1,10 @@
-"""A feasible SQP and minimax solver for Pyomo."""
+"""A feasible SQP and minimax solver for Pyomo. Importing it registers `SolverFactory('fsqp')`."""
+
+from pyomo_fsqp.api import solve
+from pyomo_fsqp.errors import EvaluationError, FsqpWarning, InputError
+from pyomo_fsqp.nl.reader import read_nl
+from pyomo_fsqp.report.result import Result
+from pyomo_fsqp.result import Status
+from pyomo_fsqp.version import __version__
+
+__all__ = ["EvaluationError", "FsqpWarning", "InputError", "Result", "Status", "__version__", "read_nl", "solve"]

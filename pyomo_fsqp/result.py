@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any, TypedDict
@@ -128,10 +130,14 @@ class Outcome:
     relaxed: list[int] = field(default_factory=list)
     """The rows relaxed by at most `feasibility_tol` because they leave no interior."""
     notes: list[str] = field(default_factory=list)
-    conditions: tuple[float, float] = (float("nan"), float("nan"))
-    """Condition estimates of the active constraints' gradients and of the reduced Hessian; NaN where not made."""
+    estimate_conditions: Callable[[], tuple[float, float]] | None = None
     memory: Memory | None = None
 
     @property
     def success(self) -> bool:
         return self.status in (Status.OPTIMAL, Status.ACCEPTABLE)
+
+    @property
+    def conditions(self) -> tuple[float, float]:
+        """Condition estimates of the active constraints' gradients and of the reduced Hessian; NaN where not made."""
+        return self.estimate_conditions() if self.estimate_conditions else (math.nan, math.nan)

@@ -103,6 +103,15 @@ class Functions(ABC):
     def derivatives(self, x: Vector, rows: Indices | None = None) -> Vector:
         """The Jacobian's values on `pattern`, or on `pattern.select(rows)`."""
 
+    def coefficients(self, column: int) -> Vector | None:
+        """Each row's constant derivative in this variable, or None unless every row is known to be affine in it."""
+        rows = self.pattern.rows[self.pattern.columns == column]
+        if not self.linear[rows].all():
+            return None
+        slopes = np.zeros(self.size)
+        slopes[rows] = self.derivatives(np.zeros(self.pattern.n), rows)[self.pattern.select(rows).columns == column]
+        return slopes
+
     def hessian_pattern(self) -> tuple[Indices, Indices] | None:
         """Rows and columns (row >= column) of the second derivatives; repeats add up. None if there are none."""
         return None
@@ -131,6 +140,22 @@ class Numbered(Sequence[str]):
         return f"{self._stem}[{range(self._size)[index]}]"
 
 
+class Picked(Sequence[str]):
+    """Some names of a lazy sequence, then a few more."""
+
+    def __init__(self, names: Sequence[str], picks: Indices, more: Sequence[str] = ()) -> None:
+        self._names, self._picks, self._more = names, picks, more
+
+    def __len__(self) -> int:
+        return len(self._picks) + len(self._more)
+
+    def __getitem__(self, index: Any) -> Any:
+        place = range(len(self))[index]
+        if isinstance(place, range):
+            return [self[i] for i in place]
+        return self._names[self._picks[place]] if place < len(self._picks) else self._more[place - len(self._picks)]
+
+
 @dataclass(frozen=True)
 class Names:
     """The user's names. The sequences may be lazy, since most solves print none of them, but they must pickle."""
@@ -142,6 +167,15 @@ class Names:
     @classmethod
     def numbered(cls, n: int, m: int, objectives: int) -> Names:
         return cls(Numbered("x", n), Numbered("c", m), Numbered("f", objectives))
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Typical sizes that came with the model: the reciprocals of its `scaling_factor` suffix. None means all 1."""
+
+    x: Vector | None = None
+    rows: Vector | None = None
+    objective: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -162,6 +196,7 @@ class Problem:
     """Minimise the largest absolute value. Not with `maximize`."""
     warnings: tuple[str, ...] = ()
     """What each solve should warn of, such as a function that is not smooth."""
+    scales: Scales | None = None
 
     @property
     def n(self) -> int:

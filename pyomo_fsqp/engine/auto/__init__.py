@@ -1,0 +1,1 @@
+"""The default method: Newton SQP whose trial points are corrected back into the feasible set."""

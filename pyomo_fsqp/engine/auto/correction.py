@@ -1,0 +1,143 @@
+"""Trial points, bent back onto the constraints by steps that need no objective and no new gradient.
+
+A correction is the shortest step that, to first order, puts the active rows where the QP meant them to be and every
+inequality inside by a margin. The margin is a share of what is being corrected, so it is of second order and costs
+neither the Newton rate nor descent. It does the work of FSQP's tilt, and scales with each row.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_fsqp.engine.auto.subproblem import Subproblem
+from pyomo_fsqp.engine.point import EPS, Point, take
+from pyomo_fsqp.problem.contract import Mask, Vector
+from pyomo_fsqp.qp.contract import QP, Failure, Solution
+from pyomo_fsqp.qp.matrices import diagonal, largest, magnitudes
+
+ROUNDS = 6  # corrections of one trial point
+THIN_ROUNDS = 25  # and where a relaxed row leaves only a sliver to land in
+CONTRACTION = 0.7  # each correction must be this much shorter than the last
+FIRST_SHARE = 0.25  # the largest margin at first, as a share of the violation; it grows with each round
+LEVEL_WEIGHT = 1e-4  # the minimax level is all but free to move
+ROUNDING = 4 * EPS
+
+
+class Corrector:
+    """Corrects trial points along one direction."""
+
+    def __init__(
+        self,
+        subproblem: Subproblem,
+        step: Vector,
+        multipliers: Vector,
+        solve: Callable[[QP, Vector | None], Solution | Failure],
+        hold_equalities: bool,
+    ) -> None:
+        self.subproblem, self.step, self.multipliers, self.solve = subproblem, step, multipliers, solve
+        self.evaluator = subproblem.evaluator
+        self.length = largest(step[: subproblem.n])
+        self._hold_equalities = hold_equalities
+
+    @cached_property
+    def levels(self) -> Vector:
+        """The change in each of the QP's limits' quantities over the full step."""
+        return np.concatenate((self.step, self.subproblem.matrix @ self.step))
+
+    def deviation(self, trial: Point, t: float) -> Vector:
+        """How far each row is from its linearisation, in the QP's units."""
+        sub = self.subproblem
+        return take(trial.c - sub.point.c, sub.point.rows) / sub.norms - t * self.levels[sub.row_part]
+
+    def make_feasible(self, trial: Point, t: float) -> tuple[Point, bool]:
+        """The last point tried, and whether it is inside."""
+        limit, share = t * self.length, min(FIRST_SHARE, 2 * t * self.length)
+        for _ in range(THIN_ROUNDS if self.evaluator.relaxed.any() else ROUNDS):
+            corrected, length = self.correct(trial, t, limit, share, len(self._holds))
+            if corrected is None:
+                break
+            trial, limit, share = corrected, CONTRACTION * length, min(1.0, 4 * max(share, length / limit))
+            if self.evaluator.inside(trial):
+                return trial, True
+            limit *= 1 + share
+        return trial, False
+
+    def correct(self, trial: Point, t: float, limit: float, share: float, tries: int = 1) -> tuple[Point | None, float]:
+        """One correction no longer than `limit`, holding ever fewer rows in up to `tries` attempts."""
+        sub, evaluator = self.subproblem, self.evaluator
+        deviation = self.deviation(trial, t)
+        if not np.isfinite(np.add.reduce(deviation)):
+            unknown = np.isnan(trial.c)
+            if not len(evaluator.simulated) or not np.array_equal(unknown.nonzero()[0], evaluator.simulated):
+                return None, 0.0
+            predicted = sub.point.c.copy()  # the simulator was not run: trust its linearisation
+            predicted[take(np.arange(evaluator.m), sub.point.rows)] += t * self.levels[sub.row_part] * sub.norms
+            trial = Point(trial.x, np.where(unknown, predicted, trial.c))
+            deviation = self.deviation(trial, t)
+        lower, upper = sub.limits(trial)
+        rows = sub.row_part
+        if len(self._curved):
+            curved = sub.width + self._curved
+            violation = np.maximum.reduce(np.maximum(lower[curved], -upper[curved]), initial=0.0)
+            margin = np.minimum(share * violation + self._rounding, self._room)
+            lower[curved] += margin
+            upper[curved] -= margin
+        lower[sub.equalities], upper[sub.equalities] = -np.inf, np.inf
+        target = np.zeros(len(lower))
+        target[rows] = -deviation
+        if len(trial.f):
+            target[rows.stop :] = upper[rows.stop :] - (1 - t) * (sub.upper - self.levels)[rows.stop :]
+        target = np.minimum(np.maximum(target, lower), upper)
+        for held in self._holds[:tries]:
+            if sub.minimax and not len(trial.f):
+                held = held & (np.arange(len(held)) < rows.stop)
+            qp = QP(
+                self._metric,
+                np.zeros(sub.width),
+                sub.matrix,
+                np.where(held, target, lower),
+                np.where(held, target, upper),
+            )
+            solution = self.solve(qp, None)
+            if isinstance(solution, Solution) and (length := largest(solution.step[: sub.n])) <= limit + 64 * EPS:
+                return evaluator.trial(trial.x + solution.step[: sub.n] * sub.scale), length
+        return None, 0.0
+
+    @cached_property
+    def _holds(self) -> list[Mask]:
+        """What a correction holds to the linearisation: at best the active set, else the equalities, else nothing."""
+        sub = self.subproblem
+        nothing = np.zeros(len(self.multipliers), bool)
+        equalities = nothing.copy()
+        equalities[sub.equalities] = True
+        active = (self.multipliers != 0) | equalities
+        active[sub.equalities] = self._hold_equalities
+        return [active, equalities, nothing] if self._hold_equalities and len(sub.equalities) else [active, nothing]
+
+    @cached_property
+    def _metric(self) -> Vector:
+        weights = np.ones(self.subproblem.width)
+        weights[self.subproblem.n :] = LEVEL_WEIGHT
+        return diagonal(weights, self.subproblem.matrix)
+
+    @cached_property
+    def _curved(self) -> np.ndarray:
+        """The nonlinear inequalities, among the working set's rows."""
+        return take(self.evaluator.inequalities, self.subproblem.point.rows).nonzero()[0]
+
+    @cached_property
+    def _rounding(self) -> Vector:
+        sub, point = self.subproblem, self.subproblem.point
+        terms = magnitudes(point.jacobian) @ np.abs(point.x) + np.abs(take(point.c, point.rows))
+        return max(ROUNDING, self.evaluator.options.function_precision) * (terms / sub.norms)[self._curved]
+
+    @cached_property
+    def _room(self) -> Vector:
+        """The widest margin that leaves a row some feasible values."""
+        sub = self.subproblem
+        relaxed = take(self.evaluator.relaxed, sub.point.rows)
+        room = np.where(relaxed, self.evaluator.options.feasibility_tol / 2, (sub.row_upper - sub.row_lower) / 4)
+        return (room / sub.norms)[self._curved]

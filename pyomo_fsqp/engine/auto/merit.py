@@ -1,0 +1,57 @@
+"""The merit function: the objective, plus a penalty on the weighted Euclidean norm of the nonlinear equalities."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_fsqp.engine.auto.subproblem import Subproblem
+from pyomo_fsqp.engine.evaluator import Evaluator
+from pyomo_fsqp.engine.point import Point
+from pyomo_fsqp.problem.contract import Vector
+
+WEIGHT_DRIFT = 10.0  # a row's weight follows its gradient only when they are this far apart, so the merit settles
+SAFETY = 1.2  # the penalty over the multipliers' norm, which is the least that makes it exact
+RESERVE = 0.3  # the share of the predicted fall in infeasibility that the objective may not use up
+DECAY = 0.3  # how much of an excess penalty survives an iteration
+
+
+class Merit:
+    def __init__(self, evaluator: Evaluator) -> None:
+        self.rows = evaluator.equalities
+        self.targets = evaluator.row_lower[self.rows]
+        self.weights: Vector = np.zeros(0)
+        self.penalty = 0.0
+
+    def reweigh(self, subproblem: Subproblem) -> None:
+        """Weights turn residuals into distances."""
+        if not len(self.rows):
+            return
+        local = subproblem.equalities - subproblem.width
+        residuals = np.abs(subproblem.point.c[self.rows] - self.targets)
+        sizes = np.maximum(subproblem.norms[local], residuals / WEIGHT_DRIFT)
+        if len(self.weights):
+            self.weights = np.minimum(np.maximum(self.weights, 1 / (WEIGHT_DRIFT * sizes)), WEIGHT_DRIFT / sizes)
+        else:
+            self.weights = 1 / sizes
+
+    def infeasibility(self, c: Vector) -> float:
+        if not len(self.rows):
+            return 0.0
+        residuals = (c[self.rows] - self.targets) * self.weights
+        return math.sqrt(residuals @ residuals)
+
+    def value(self, point: Point) -> float:
+        return point.value + self.penalty * self.infeasibility(point.c)
+
+    def exact_penalty(self, duals: Vector) -> float:
+        scaled = duals[self.rows] / self.weights
+        return SAFETY * math.sqrt(scaled @ scaled)
+
+    def adapt(self, duals: Vector, rise: float, fall: float) -> None:
+        """Choose a penalty for a step that the model says raises the objective by `rise`, and cuts the norm by `fall`."""
+        needed = self.exact_penalty(duals)
+        if fall > 0:
+            needed = max(needed, rise / ((1 - RESERVE) * fall))
+        self.penalty = max(needed, needed + DECAY * (self.penalty - needed)) or 1.0

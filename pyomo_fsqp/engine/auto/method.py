@@ -1,0 +1,234 @@
+"""`auto`: one iteration is a direction, a search, and an update of the radius that guards the next direction."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_fsqp.engine import working_set
+from pyomo_fsqp.engine.auto.correction import Corrector
+from pyomo_fsqp.engine.auto.direction import Direction, DirectionFinder
+from pyomo_fsqp.engine.auto.escape import curvature_step, rows_without_interior
+from pyomo_fsqp.engine.auto.merit import Merit
+from pyomo_fsqp.engine.auto.search import Search, Surprised
+from pyomo_fsqp.engine.auto.secant import ScaledBFGS
+from pyomo_fsqp.engine.auto.subproblem import Subproblem
+from pyomo_fsqp.engine.evaluator import Evaluator
+from pyomo_fsqp.engine.method import Method, Stop
+from pyomo_fsqp.engine.point import Multipliers, Point, Step
+from pyomo_fsqp.problem.contract import Vector
+from pyomo_fsqp.qp.contract import QP, Failure, Solution
+from pyomo_fsqp.qp.matrices import diagonal, largest, magnitudes
+from pyomo_fsqp.result import Memory, Status
+
+FIRST_RADIUS = 1e3  # in units of the variables' size: at first, trust Newton
+FIRST_REACH = 1.0  # how far the first step goes along a direction that has no curvature
+GROWTH = 4.0  # of the radius and the reach, after a step that was not shortened
+FLAT_SHARE = 1e-6  # of the gradient: the least force that a flat direction is assumed to carry
+EXTENSIONS = 8  # of the working set in one iteration
+PATIENCE = 5  # iterations without progress beyond rounding noise
+CRAWL = 12  # iterations in which violated equalities must make some progress
+RELAXATION = 0.9  # of feasibility_tol
+TINY_STEP = 1e-7  # a step this short and blocked by rows raises the question whether they leave an interior
+
+
+class Auto(Method):
+    keeps_feasible = True
+    adaptive = True
+
+    def __init__(self, evaluator: Evaluator, point: Point, deadline: float, memory: Memory | None = None) -> None:
+        super().__init__(evaluator, point, deadline, memory)
+        self.deadline = deadline
+        self.merit = Merit(evaluator)
+        self.radius, self.reach = FIRST_RADIUS, FIRST_REACH
+        self.secant = None
+        if evaluator.assembly is None:
+            self.secant = ScaledBFGS(evaluator, point, self.scale.at(point.x), memory.hessian if memory else None)
+            self.optimality.curvature = self.secant.curvature
+        self._trust_multipliers = memory is not None
+        self._maybe_saddle = True
+        self._idle, self._least_error = 0.0, math.inf
+        self._infeasibilities: list[float] = []
+        self._direction: Direction | None = None
+        self._escape: Step | None = None
+        if memory is not None and (point.cases is not None or point.rows is not None):
+            working_set.differentiate(evaluator, point, self.multipliers)
+
+    @classmethod
+    def differentiate(cls, evaluator: Evaluator, point: Point) -> bool:
+        return working_set.differentiate(evaluator, point)
+
+    def remember(self) -> tuple[Vector | None, Vector | None]:
+        return (self.secant.matrix if self.secant else None), None
+
+    def converged(self, point: Point) -> bool:
+        """The last step's multipliers usually prove optimality, which saves a Hessian and a QP."""
+        self._direction = self._escape = None
+        if self.measure(point) > self.tolerance:
+            self._direction = direction = self._find_direction(point)
+            near = direction.length < math.sqrt(self.tolerance) or self.secant is not None
+            previous, error = self.multipliers, self.error
+            if near:
+                self.multipliers = direction.multipliers
+            if not near or self.measure(point) > self.tolerance:
+                if self.error > error:
+                    self.multipliers, self.error = previous, error
+                return False
+        if self._maybe_saddle and self.secant is None and self.evaluator.problem.objectives.size:
+            self._escape = curvature_step(self, self._subproblem(point), self.merit)
+        return self._escape is None
+
+    def step(self, point: Point) -> Step | None:
+        if self._escape is not None:
+            self.radius, self.reach = FIRST_RADIUS, FIRST_REACH
+            return self._escape
+        direction = self._direction or self._find_direction(point)
+        extensions = 0
+        while True:
+            search = self._search(direction)
+            search.may_extend = extensions < EXTENSIONS
+            first = min(1.0, self.radius / (direction.length or 1.0))
+            try:
+                step = search.run(first)
+            except Surprised:
+                extensions += 1
+            else:
+                if not self._relaxes_rows(search, step) and (step is not None or not self._starts_afresh(direction)):
+                    break
+            direction = self._find_direction(point)
+        if step is None or not self._progresses(search, step):
+            self._idle = 0.0
+            return None
+        self._learn(direction, step, shortened=step.length < first)
+        return step
+
+    def _subproblem(self, point: Point) -> Subproblem:
+        subproblem = Subproblem(self.evaluator, point, self.scale.at(point.x), self.multipliers.weights)
+        self.merit.reweigh(subproblem)
+        return subproblem
+
+    def _find_direction(self, point: Point) -> Direction:
+        sub = self._subproblem(point)
+        if self.secant is not None:
+            qp = sub.qp(self.secant.matrix)
+        else:
+            if not self._trust_multipliers and self._is_curved():
+                self._estimate_multipliers(sub)
+            self.exact_hessian = self.evaluator.hessian(point, self.multipliers)
+            qp = sub.qp(self.exact_hessian)
+        floor = max(self.optimality.residual, FLAT_SHARE * largest(sub.gradient)) / self.reach or 1.0
+
+        def newton(qp: QP, guess: Vector | None) -> Solution | Failure:
+            self.evaluator.counts.qp += 1
+            return self.solver.solve_newton(qp, guess, floor)
+
+        finder = DirectionFinder(sub, self.merit, self.radius, newton, self.solve)
+        direction = finder.find(qp, sub.pack(self.multipliers))
+        if direction is None or self._ascends(direction):  # the predicted active set misled the convexification
+            direction = finder.find(qp, None) or direction
+        if direction is None:
+            raise Stop(Status.QP_FAILURE, "the QP for the search direction could not be solved")
+        return direction
+
+    def _is_curved(self) -> bool:
+        """Whether the Hessian depends on the multipliers."""
+        evaluator = self.evaluator
+        return bool(
+            evaluator.nonlinear_count or (evaluator.case_count > 1 and evaluator.assembly and evaluator.assembly.size)
+        )
+
+    def _estimate_multipliers(self, sub: Subproblem) -> None:
+        """The multipliers of the projected gradient: least squares, with the right signs."""
+        size = largest(sub.gradient)
+        if size:
+            metric = np.full(sub.width, size / min(1.0, self.reach))
+            metric[sub.n :] *= 1e-3
+            qp = QP(diagonal(metric, sub.matrix), sub.gradient, sub.matrix, *sub.forgiving_limits(), consistent=True)
+            solution = self.solve(qp, sub.pack(self.multipliers))
+            if isinstance(solution, Solution):
+                self.multipliers = sub.unpack(solution)
+
+    def _ascends(self, direction: Direction) -> bool:
+        paid = 0.0
+        if len(self.merit.rows):
+            paid = 2 * max(self.merit.penalty, self.merit.exact_penalty(direction.multipliers.rows)) * direction.fall
+        return direction.slope > paid and direction.slope - paid > self._noise(direction.subproblem.point)
+
+    def _search(self, direction: Direction) -> Search:
+        merit, solution, point = self.merit, direction.solution, direction.subproblem.point
+        if len(merit.rows):
+            rise = direction.slope + 0.5 * max(0.0, direction.curvature)
+            merit.adapt(
+                direction.multipliers.rows, rise, 0.0 if self.optimality.infeasibility(point) < 1 else direction.fall
+            )
+            self.penalty = merit.penalty
+        corrector = Corrector(
+            direction.subproblem, solution.step, solution.multipliers, self.solve, not direction.relaxed
+        )
+        if self.verbose:
+            step = solution.step[: len(point.x)] * direction.subproblem.scale
+            self.details = {"d": step, "slope": direction.slope, "radius": self.radius}
+        return Search(direction, corrector, merit, lambda: self._noise(point), self.deadline)
+
+    def _noise(self, point: Point) -> float:
+        """The rounding error in the merit function, from the size of the terms that may have cancelled in it."""
+        size = np.abs(point.x)
+        terms = abs(point.value) + largest(magnitudes(point.gradients) @ size)
+        if self.exact_hessian is not None:
+            terms += float(size @ (magnitudes(self.exact_hessian) @ size))
+        if self.evaluator.m:
+            terms += float(np.abs(self.multipliers.rows).max() and self._row_terms(point, size))
+        return 4 * self.options.function_precision * (terms + self.merit.penalty * math.sqrt(len(self.merit.rows)))
+
+    def _row_terms(self, point: Point, size: Vector) -> float:
+        duals = self.multipliers.rows if point.rows is None else self.multipliers.rows[point.rows]
+        return float(np.abs(duals) @ (magnitudes(point.jacobian) @ size))
+
+    def _relaxes_rows(self, search: Search, step: Step | None) -> bool:
+        if search.blocking is None or (step is not None and step.length * search.direction.length > TINY_STEP):
+            return False
+        rows = rows_without_interior(self, search.direction.subproblem, search.blocking)
+        self.evaluator.relax(rows, RELAXATION * self.options.feasibility_tol)
+        return bool(rows.any())
+
+    def _starts_afresh(self, direction: Direction) -> bool:
+        """After a failed search, forget what may have misled it. False if there is nothing to forget."""
+        if self.secant is not None:
+            return self.evaluator.differences is None and self.secant.restart(direction.subproblem)
+        trusted, self._trust_multipliers = self._trust_multipliers, False
+        return trusted and self._is_curved()
+
+    def _progresses(self, search: Search, step: Step) -> bool:
+        decrease = search.start - self.merit.value(step.point)
+        if self.error < 0.7 * self._least_error or decrease > 1e-10 * abs(search.start) > 0 or decrease > search.noise:
+            self._idle = 0.0
+        else:
+            self._idle += 0.2 if decrease > 0 else 1.0
+        self._least_error = min(self._least_error, self.error)
+        if len(self.merit.rows):
+            struggling = (search.direction.relaxed or step.length < 0.1) and not self.optimality.is_feasible(step.point)
+            self._infeasibilities = [*self._infeasibilities, self.evaluator.violation(step.point)] if struggling else []
+            if (
+                len(self._infeasibilities) > CRAWL
+                and self._infeasibilities[-1] > 0.9 * self._infeasibilities[-1 - CRAWL]
+            ):
+                return False
+        return self._idle < PATIENCE
+
+    def _learn(self, direction: Direction, step: Step, shortened: bool) -> None:
+        taken = step.length * direction.length
+        if shortened:
+            self.radius, self.reach = 2 * taken, min(self.reach, taken)
+        else:
+            self.radius = max(self.radius, GROWTH * taken)
+            self.reach = min(
+                1e8,
+                max(self.reach, taken) * (GROWTH if direction.solution.modified or not direction.curvature else 1.0),
+            )
+        self._maybe_saddle = direction.solution.modified or direction.length > 1e-2
+        self._trust_multipliers = step.length > 0.1 and not direction.relaxed
+        self.multipliers: Multipliers = direction.multipliers
+        if self.secant is not None:
+            self.secant.learn(direction.subproblem, step, self.multipliers)
+            self.optimality.curvature = self.secant.curvature

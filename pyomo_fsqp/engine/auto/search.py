@@ -1,0 +1,134 @@
+"""The line search: constraints first, corrections next, and the objective only at a point that is inside."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_fsqp.engine import working_set
+from pyomo_fsqp.engine.auto.correction import Corrector
+from pyomo_fsqp.engine.auto.direction import Direction
+from pyomo_fsqp.engine.auto.merit import Merit
+from pyomo_fsqp.engine.point import EPS, Point, Step
+from pyomo_fsqp.problem.contract import Mask
+
+ARMIJO = 1e-4
+SHORTEST = 2 * EPS  # a scaled step that moves nothing
+MARATOS = 0.25  # the share of the predicted decrease that the rows' curvature may cost before it is corrected
+POLISHES = 2  # such optional corrections of one trial point
+
+
+class Surprised(Exception):
+    """A row or case outside the working set spoiled the step. It has been added, and the direction is out of date."""
+
+
+class Search:
+    def __init__(
+        self, direction: Direction, corrector: Corrector, merit: Merit, noise: Callable[[], float], deadline: float
+    ) -> None:
+        self.direction, self.corrector, self.merit, self.deadline = direction, corrector, merit, deadline
+        self.evaluator, self.point = direction.subproblem.evaluator, direction.subproblem.point
+        self._noise = noise
+        self.start = merit.value(self.point)
+        self.reference = self.start
+        """The merit value to beat."""
+        self.slope = direction.slope - merit.penalty * direction.fall
+        self.may_extend = False
+        self.blocking: Mask | None = None
+        """The rows that refused the last rejected trial, if rows did."""
+
+    @cached_property
+    def noise(self) -> float:
+        return self._noise()
+
+    def run(self, t: float) -> Step | None:
+        first = True
+        while t * self.direction.length > SHORTEST and time.perf_counter() < self.deadline:
+            trial = self.feasible_trial(t)
+            if trial is None or not self.evaluator.evaluate(trial):
+                t *= 0.5 if first else 0.25
+            else:
+                accepted = self._accept(trial, t) or (self._second_chance(trial, t) if first else None)
+                if accepted is None:
+                    self.blocking = None
+                    if -t * self.slope <= self.noise:
+                        return None
+                    t *= self._shortening(trial, t)
+                elif working_set.differentiate(self.evaluator, accepted, self.direction.multipliers):
+                    return Step(accepted, t)
+                else:  # on the edge of the domain, as sqrt(x) at 0
+                    t *= 0.9 if first else 0.5
+            first = False
+        return None
+
+    def feasible_trial(self, t: float) -> Point | None:
+        evaluator, sub = self.evaluator, self.direction.subproblem
+        trial = evaluator.trial(self.point.x + (t * self.direction.solution.step[: sub.n]) * sub.scale)
+        if not evaluator.inside(trial):
+            self._check_working_set(trial)
+            trial, inside = self.corrector.make_feasible(trial, t)
+            if not inside:
+                self.blocking = evaluator.outside(trial)
+                return None
+        if evaluator.nonlinear_count and not len(evaluator.simulated):
+            for _ in range(POLISHES):
+                polished = self._polished(trial, t)
+                if polished is None:
+                    break
+                trial = polished
+        return trial
+
+    def _cost(self, trial: Point, t: float) -> float:
+        """What the rows' curvature adds to the merit function at a trial point."""
+        sub, merit = self.direction.subproblem, self.merit
+        cost = abs(float(self.direction.solution.multipliers[sub.row_part] @ self.corrector.deviation(trial, t)))
+        if len(merit.rows):
+            predicted = merit.infeasibility(self.point.c) - t * self.direction.fall
+            cost += merit.penalty * (merit.infeasibility(trial.c) - predicted)
+        return cost
+
+    def _polished(self, trial: Point, t: float) -> Point | None:
+        """A corrected point, if the trial needs one and it is better."""
+        cost = self._cost(trial, t)
+        if cost <= -MARATOS * t * self.slope:
+            return None
+        corrected = self._corrected(trial, t)
+        return corrected if corrected is not None and self._cost(corrected, t) < cost else None
+
+    def _corrected(self, trial: Point, t: float) -> Point | None:
+        corrected, _ = self.corrector.correct(trial, t, t * self.direction.length, 0.0)
+        if corrected is None or self.evaluator.inside(corrected):
+            return corrected
+        corrected, inside = self.corrector.make_feasible(corrected, t)
+        return corrected if inside else None
+
+    def _accept(self, trial: Point, t: float) -> Point | None:
+        value = self.merit.value(trial)
+        if value <= self.reference + ARMIJO * t * self.slope and value < self.reference:
+            return trial
+        # Where rounding hides the decrease, the model knows better than the values.
+        return trial if -self.slope <= self.noise and value <= self.start + self.noise else None
+
+    def _second_chance(self, trial: Point, t: float) -> Point | None:
+        """Correct with values that came only with the objective: the minimax cases, and a simulator's rows."""
+        self._check_working_set(trial)
+        if not self.direction.subproblem.minimax and not (
+            len(self.evaluator.simulated) and self._cost(trial, t) > -MARATOS * t * self.slope
+        ):
+            return None
+        corrected = self._corrected(trial, t)
+        if corrected is None or np.array_equal(corrected.x, trial.x) or not self.evaluator.evaluate(corrected):
+            return None
+        return self._accept(corrected, t)
+
+    def _check_working_set(self, trial: Point) -> None:
+        if self.may_extend and working_set.extend(self.evaluator, self.point, trial):
+            raise Surprised
+
+    def _shortening(self, trial: Point, t: float) -> float:
+        """Towards the minimum of the parabola through the start's value and slope and the trial's value."""
+        excess = self.merit.value(trial) - self.start - t * self.slope
+        return min(0.5, max(0.1, -0.5 * t * self.slope / excess)) if excess > 0 else 0.5

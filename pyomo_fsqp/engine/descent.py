@@ -1,0 +1,82 @@
+"""The one iteration loop, for every method and phase."""
+
+from __future__ import annotations
+
+import math
+
+from pyomo_fsqp.engine.method import Method, Stop
+from pyomo_fsqp.engine.point import Point, Step
+from pyomo_fsqp.engine.progress import Progress
+from pyomo_fsqp.qp.matrices import largest
+from pyomo_fsqp.result import Status
+
+DIVERGENCE = 1e20  # growth of x or of the objective, from the start's size, that is taken for unboundedness
+
+
+class Descent:
+    """Phase 2. A subclass changes what the goal is and how an iterate is reported."""
+
+    def __init__(self, method: Method, point: Point, progress: Progress) -> None:
+        self.method, self.point, self.progress = method, point, progress
+        self._x_limit = DIVERGENCE * max(1.0, largest(point.x))
+        self._value_limit = -DIVERGENCE * max(1.0, abs(point.value))
+
+    def run(self) -> None:
+        """Iterate until the method has converged or the goal is reached. Every other ending raises `Stop`."""
+        method, progress = self.method, self.progress
+        step: Step | None = None
+        fresh = True
+        while not self.has_arrived():
+            self.offer()
+            method.error = math.nan
+            try:
+                converged = method.converged(self.point) and method.error <= method.tolerance
+            except Stop:
+                self.report(step)
+                progress.check_limits()
+                raise
+            if fresh:
+                self.report(step)
+            differences = method.evaluator.differences
+            if converged and differences is not None and differences.provisional and self._sharpen_differences():
+                fresh = False
+                continue
+            if converged:
+                return
+            progress.check_limits()
+            self._check_divergence()
+            step = method.step(self.point)
+            fresh = step is not None
+            if step is not None:
+                self.point = step.point
+                progress.iteration += 1
+            elif not self._sharpen_differences():
+                progress.check_clock()
+                raise Stop(Status.STALLED, "the search found no better point")
+
+    def has_arrived(self) -> bool:
+        return False
+
+    def offer(self) -> None:
+        self.progress.offer(self.point, self.method)
+
+    def report(self, step: Step | None) -> None:
+        self.progress.record(self.method, self.point, step, 2, self.method.evaluator.violation(self.point))
+
+    def _check_divergence(self) -> None:
+        if self.point.value > self._value_limit and largest(self.point.x) < self._x_limit:
+            return
+        if self.method.optimality.is_feasible(self.point):
+            raise Stop(Status.UNBOUNDED, "the objective improves without limit along feasible points")
+        raise Stop(Status.STALLED, "the iterates diverge")
+
+    def _sharpen_differences(self) -> bool:
+        """A search that fails on forward differences deserves another try on central ones."""
+        evaluator = self.method.evaluator
+        if evaluator.differences is None or not evaluator.differences.sharpen():
+            return False
+        sharper = Point(self.point.x, self.point.c, self.point.f, self.point.value)
+        if not evaluator.differentiate(sharper):
+            return False
+        self.point = sharper
+        return True

@@ -1,0 +1,118 @@
+"""One solve: a first point, the descent, and an ending that the optimality check has agreed to."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from pyomo_fsqp.engine.descent import Descent
+from pyomo_fsqp.engine.evaluator import Evaluator
+from pyomo_fsqp.engine.feasibility import Undefined, restore_equalities
+from pyomo_fsqp.engine.method import Stop
+from pyomo_fsqp.engine.methods import METHODS
+from pyomo_fsqp.engine.optimality import ACCEPTABLE
+from pyomo_fsqp.engine.outcome import outcome_at, outcome_outside, structure
+from pyomo_fsqp.engine.point import Point
+from pyomo_fsqp.engine.progress import Observer, Progress
+from pyomo_fsqp.engine.start import first_point
+from pyomo_fsqp.errors import InputError
+from pyomo_fsqp.options import Options
+from pyomo_fsqp.problem.contract import Problem
+from pyomo_fsqp.problem.verification import verify
+from pyomo_fsqp.result import Memory, Outcome, Status
+
+RESTORATIONS = 20  # each cuts the equalities' violation tenfold
+
+
+class Solve:
+    """`run` returns the outcome. If a user's function raises instead, `salvage` still has the best point."""
+
+    def __init__(self, problem: Problem, options: Options, observer: Observer | None, memory: Memory | None) -> None:
+        self.method_type, self.seeker = METHODS[options.algorithm]
+        adaptive = self.method_type.adaptive
+        if options.hessian == "auto" and not adaptive:
+            options = replace(options, hessian="bfgs")
+        self.progress = Progress(options, observer)
+        self.evaluator = Evaluator(problem, options, self.progress.counts, self.method_type.keeps_feasible, adaptive)
+        if options.hessian == "exact" and self.evaluator.assembly is None:
+            raise InputError("option 'hessian' is 'exact', but some of the functions have no second derivatives")
+        self.memory = memory
+        if memory is not None and memory.structure != structure(self.evaluator):
+            self.memory = None
+            self.progress.notes.append("The structure has changed, so the warm start's multipliers were not used.")
+        self.warnings: list[str] = []
+        self.descent: Descent | None = None
+
+    def run(self) -> Outcome:
+        try:
+            point = first_point(self.evaluator, self.method_type, self.seeker, self.progress)
+            self._descend(point)
+            ending = Stop(Status.OPTIMAL, "the optimality conditions hold")
+        except Stop as stop:
+            ending = self._reconsider(stop)
+        except KeyboardInterrupt:
+            return self.salvage(Stop(Status.INTERRUPTED, "interrupted"))
+        if self.descent is None:
+            return outcome_outside(self.evaluator, ending, self.progress, evaluate=True)
+        method, point = self.descent.method, self.descent.point
+        if ending.status in (Status.OPTIMAL, Status.ACCEPTABLE, Status.UNBOUNDED):
+            return outcome_at(method, point, method.multipliers, ending, self.progress)
+        return self.salvage(ending)
+
+    def salvage(self, ending: Stop) -> Outcome:
+        """The outcome at the best point so far, with no more calls of the user's functions."""
+        if self.descent is None or self.progress.best is None:
+            return outcome_outside(self.evaluator, ending, self.progress, evaluate=False)
+        return outcome_at(self.descent.method, *self.progress.best, ending, self.progress)
+
+    def _descend(self, point: Point) -> None:
+        self._begin(point, self.memory)
+        self._verify_derivatives(point)
+        for _ in range(RESTORATIONS):
+            assert self.descent is not None
+            try:
+                return self.descent.run()
+            except Stop as stop:
+                method, point = self.descent.method, self.descent.point
+                stuck = stop.status in (Status.STALLED, Status.QP_FAILURE)
+                if not (stuck and method.adaptive and not method.optimality.is_feasible(point)):
+                    raise
+                self._begin(self._restored(point, stop), None)
+        raise Stop(Status.STALLED, "the equalities keep being lost as the objective improves")
+
+    def _begin(self, point: Point, memory: Memory | None) -> None:
+        method = self.method_type(self.evaluator, point, self.progress.deadline, memory)
+        self.descent = Descent(method, point, self.progress)
+        self.descent.offer()
+
+    def _restored(self, point: Point, stop: Stop) -> Point:
+        evaluator = self.evaluator
+        try:
+            point = evaluator.trial(restore_equalities(evaluator, point, self.seeker, self.progress))
+        except Undefined:
+            raise stop from None
+        if evaluator.inside(point) and evaluator.evaluate(point) and self.method_type.differentiate(evaluator, point):
+            return point
+        raise Stop(Status.EVALUATION_FAILURE, f"{evaluator.undefined(point)} is undefined near the equalities")
+
+    def _verify_derivatives(self, point: Point) -> None:
+        evaluator, problem = self.evaluator, self.evaluator.problem
+        if evaluator.options.verify_level < 0:
+            return
+        if problem.objectives.user_derivatives or problem.constraints.user_derivatives:
+            values = evaluator.objective_values(point), point.c
+            derivatives = problem.objectives.derivatives(point.x), problem.constraints.derivatives(point.x)
+            setting = problem, evaluator.options, evaluator.counts, evaluator.keep_feasible
+            self.warnings = verify(*setting, point.x, *values, *derivatives)
+            self.progress.notes += self.warnings
+
+    def _reconsider(self, stop: Stop) -> Stop:
+        """A point that cannot be improved is a solution if it nearly passes the check."""
+        if self.descent is None or stop.status not in (Status.STALLED, Status.QP_FAILURE):
+            return stop
+        method, point, differences = self.descent.method, self.descent.point, self.evaluator.differences
+        if differences is not None and differences.provisional:
+            return stop
+        method.error = method.optimality.error(point, method.multipliers, method.exact_hessian, stalled=True)
+        if method.error <= ACCEPTABLE * self.evaluator.options.tol and self.evaluator.inside(point):
+            return Stop(Status.ACCEPTABLE, "no better point was found, and the optimality conditions nearly hold")
+        return Stop(stop.status, f"{stop.message}, and the optimality error is {method.error:.2g}", stop.conflicts)

@@ -1,0 +1,204 @@
+"""Phase 1, and the restoration of equalities: both minimise the largest violation of some rows, keeping the others."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_fsqp.engine.descent import Descent
+from pyomo_fsqp.engine.evaluator import Evaluator
+from pyomo_fsqp.engine.method import Method, Stop
+from pyomo_fsqp.engine.point import Point, Step
+from pyomo_fsqp.engine.progress import Progress
+from pyomo_fsqp.engine.projection import listed
+from pyomo_fsqp.problem.combine import Affine, Select, stack
+from pyomo_fsqp.problem.contract import Indices, Mask, Names, Pattern, Picked, Problem, Vector
+from pyomo_fsqp.qp.matrices import row_norms
+from pyomo_fsqp.result import Counts, Status
+
+DEPTH = 0.1  # `auto` aims inside by this share of the starting violation, so that it arrives in a few steps
+RELAXATION = 0.9  # of feasibility_tol
+RESTORED = 0.1  # the share of the equalities' violation at which the objective takes over again
+IN_CONFLICT = 1e-6  # the least weight of a row that is named as a cause
+
+
+class Undefined(Exception):
+    """A function or a derivative has no value at a starting point."""
+
+    def __init__(self, what: str, x: Vector) -> None:
+        super().__init__(what)
+        self.what, self.x = what, x
+
+
+def phase_one(evaluator: Evaluator, x: Vector, method: type[Method], progress: Progress) -> Point:
+    """A point that is inside. The explicit rows come first, so that no simulator runs outside them."""
+    point = evaluator.trial(x)
+    simulated = evaluator.problem.constraints.simulated
+    kept = evaluator.linear
+    for stage in (~simulated, simulated):
+        if evaluator.inside(point):
+            break
+        rows = evaluator.inequalities & stage
+        if not np.isfinite(point.c[stage]).all():
+            raise Undefined(evaluator.undefined(Point(point.x, np.where(stage, point.c, 0.0))), point.x)
+        if np.any(evaluator.excess(point.c)[rows] > 0):
+            point = evaluator.trial(_Feasibility(evaluator, point, rows, kept, method, progress).solve())
+        kept = kept | rows
+    if not evaluator.inside(point):
+        raise Undefined(evaluator.undefined(point), point.x)
+    return point
+
+
+def restore_equalities(evaluator: Evaluator, point: Point, method: type[Method], progress: Progress) -> Vector:
+    """A point that is inside too, with the nonlinear equalities much less violated."""
+    return _Restoration(evaluator, point, ~evaluator.kept, evaluator.kept, method, progress).solve()
+
+
+class _Feasibility(Descent):
+    """Descent on max_i (violation of row i) / (its unit), until no row is violated."""
+
+    def __init__(
+        self, outer: Evaluator, start: Point, rows: Mask, kept: Mask, method: type[Method], progress: Progress
+    ) -> None:
+        self.outer = outer
+        self.kept = kept.nonzero()[0]
+        above, below = (np.nonzero(rows & np.isfinite(limit))[0] for limit in (outer.row_upper, outer.row_lower))
+        self.rows = np.concatenate((above, below))
+        limits = np.concatenate((outer.row_upper[above], outer.row_lower[below]))
+        signs = np.concatenate((np.ones(len(above)), -np.ones(len(below))))
+        excess = signs * (start.c[self.rows] - limits)
+        self.units = _units(outer, start, self.rows, excess) if method.adaptive else np.ones(len(self.rows))
+        self.start_value = float(np.max(excess / self.units))
+        problem = self._problem(start.x, signs / self.units, limits, self.floor() if method.adaptive else None)
+        evaluator = Evaluator(problem, outer.options, Counts(), keep_feasible=True, sparse=method.adaptive)
+        self._row_count = int(np.count_nonzero(rows))
+        point = Point(start.x, start.c[self.kept], excess / self.units, self.start_value)
+        if problem.objectives.size > len(self.rows):
+            point.f = np.append(point.f, self.floor())
+        if not method.differentiate(evaluator, point):
+            raise Undefined(evaluator.undefined(point).replace("objective", "constraint", 1), start.x)
+        super().__init__(method(evaluator, point, progress.deadline), point, progress)
+
+    def floor(self) -> float | None:
+        """A constant case: no step need go deeper than this."""
+        return -DEPTH * min(self.start_value, 1.0)
+
+    def _problem(self, x: Vector, factors: Vector, limits: Vector, floor: float | None) -> Problem:
+        outer, problem = self.outer, self.outer.problem
+        cases = Select(problem.constraints, self.rows, factors, -factors * limits)
+        constant = Pattern(np.zeros(2, np.intp), np.zeros(0, np.intp), outer.n)
+        return replace(
+            problem,
+            objectives=cases if floor is None else stack([cases, Affine(constant, np.zeros(0), floor)]),
+            constraints=Select(problem.constraints, self.kept),
+            x0=x,
+            row_lower=outer.row_lower[self.kept],
+            row_upper=outer.row_upper[self.kept],
+            names=Names(
+                problem.names.variables, Picked(problem.names.rows, self.kept), Picked(problem.names.rows, self.rows)
+            ),
+            maximize=False,
+            absolute=False,
+        )
+
+    def solve(self) -> Vector:
+        try:
+            self.run()
+        except Stop as stop:
+            if stop.status not in (Status.STALLED, Status.QP_FAILURE):
+                raise
+        finally:
+            self._count()
+        if not self.has_arrived() and not self._relax():
+            raise self._conflict()
+        return self.point.x
+
+    def _excess(self) -> Vector:
+        return self.point.f[: len(self.rows)] * self.units
+
+    def has_arrived(self) -> bool:
+        return self.point.value <= 0 and self._holds()
+
+    def _holds(self) -> bool:
+        """Scaling may round a tiny violation to zero."""
+        return self.point.value < -1e-12 or bool(np.all(self._exact_excess() <= 0))
+
+    def _exact_excess(self) -> Vector:
+        rows = np.unique(self.rows)
+        c = np.zeros(self.outer.m)
+        c[rows] = self.outer.row_values(self.point.x, rows)
+        return self.outer.excess(c)[self.rows]
+
+    def offer(self) -> None:
+        """No point of this problem is a candidate for the result."""
+
+    def report(self, step: Step | None) -> None:
+        self._count()
+        self.progress.record(self.method, self.point, step, 1, float(self._excess().max()))
+
+    def _count(self) -> None:
+        """Move this problem's counts to the solve's, where its objectives are rows."""
+        ours, theirs = self.method.evaluator.counts, self.outer.counts
+        theirs.constraint += ours.constraint + ours.objective * self._row_count
+        theirs.gradient += ours.gradient
+        theirs.hessian += ours.hessian
+        theirs.qp += ours.qp
+        ours.objective = ours.constraint = ours.gradient = ours.hessian = ours.qp = 0
+
+    def _relax(self) -> bool:
+        """Rows whose least violation is all but zero leave no interior: `auto` relaxes them."""
+        amount = RELAXATION * self.outer.options.feasibility_tol
+        excess = self._exact_excess()
+        if not self.method.adaptive or excess.max() > amount or self.outer.relaxed[self.rows[excess > 0]].any():
+            return False
+        rows = np.zeros(self.outer.m, bool)
+        rows[self.rows[(excess > 0) | (self.method.multipliers.weights[: len(self.rows)] > IN_CONFLICT)]] = True
+        self.outer.relax(rows & ~self.outer.relaxed, amount)
+        return True
+
+    def _conflict(self) -> Stop:
+        multipliers = self.method.multipliers
+        weighted = (multipliers.weights[: len(self.rows)] > IN_CONFLICT) | (
+            self.point.f[: len(self.rows)] == self.point.value
+        )
+        forces = (
+            np.abs(multipliers.rows) * row_norms(self.point.jacobian) if self.point.rows is None else multipliers.rows
+        )
+        conflicts = np.union1d(self.rows[weighted], self.kept[np.abs(forces) > IN_CONFLICT**2]).tolist()
+        self.progress.x = self.point.x
+        return Stop(
+            Status.LOCALLY_INFEASIBLE,
+            f"no feasible point was found: the violation stays at {self._excess().max():.3g}, "
+            f"with these rows in conflict: {listed(self.outer.problem.names.rows, conflicts)}",
+            conflicts,
+        )
+
+
+class _Restoration(_Feasibility):
+    """The same for the nonlinear equalities. Its points are inside, and so belong to phase 2."""
+
+    def floor(self) -> float | None:
+        return None
+
+    def has_arrived(self) -> bool:
+        return self.point.value <= RESTORED * self.start_value
+
+    def report(self, step: Step | None) -> None:
+        self._count()
+        if step is not None:
+            self.progress.record(self.method, self.point, step, 2, float(self._excess().max()), seeking=True)
+
+    def _relax(self) -> bool:
+        return False
+
+
+def _units(evaluator: Evaluator, point: Point, rows: Indices, excess: Vector) -> Vector:
+    """What makes each row's violation a scaled distance, and none of them more than 10."""
+    constraints, wanted = evaluator.problem.constraints, np.unique(rows)
+    scale = np.maximum(np.abs(point.x), 1.0)
+    pattern = constraints.pattern.select(wanted)
+    slopes = np.nan_to_num(constraints.derivatives(point.x, wanted), posinf=0.0, neginf=0.0) * scale[pattern.columns]
+    norms = np.sqrt(np.bincount(pattern.rows, slopes * slopes, len(wanted)))[wanted.searchsorted(rows)]
+    units = np.maximum(norms, np.abs(excess) / 10)
+    return np.where(units > 0, units, 1.0)

@@ -1,0 +1,78 @@
+"""The problem's sparsity: whether to work dense or sparse, and how to assemble the Lagrangian's Hessian."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_fsqp.problem.contract import Indices, Matrix, Problem, Vector
+
+ALWAYS_DENSE = 80  # variables up to which dense factorisations beat the sparse path's overhead
+DENSE_SHARE = 0.15  # the fill of a matrix beyond which sparse factorisations gain nothing
+LARGEST_DENSE = 3e7  # entries in a dense matrix
+DENSE_BFGS = 500  # variables up to which a full quasi-Newton matrix is kept, whatever the rows' sparsity
+
+
+class HessianAssembly:
+    """Adds the objectives' and the rows' second derivatives into one symmetric matrix."""
+
+    def __init__(self, problem: Problem, rows: Indices, columns: Indices, used: tuple[bool, bool]) -> None:
+        self._problem, self._rows, self._columns, self._used = problem, rows, columns, used
+        self.size = len(rows)
+
+    @classmethod
+    def of(cls, problem: Problem) -> HessianAssembly | None:
+        """None if some second derivatives are missing."""
+        first, second = problem.objectives.hessian_pattern(), problem.constraints.hessian_pattern()
+        if first is None or second is None:
+            return None
+        rows, columns = np.concatenate((first[0], second[0])), np.concatenate((first[1], second[1]))
+        return cls(problem, rows, columns, (len(first[0]) > 0, len(second[0]) > 0))
+
+    def matrix(self, x: Vector, weights: Vector, row_weights: Vector, dense: bool) -> Matrix:
+        n, parts = len(x), []
+        if self._used[0]:
+            parts.append(self._problem.objectives.hessian(x, weights))
+        if self._used[1]:
+            parts.append(self._problem.constraints.hessian(x, row_weights))
+        values = parts[0] if len(parts) == 1 else np.concatenate([np.zeros(0), *parts])
+        if not math.isfinite(np.add.reduce(values)):
+            values = np.where(np.isfinite(values), values, 0.0)
+        if dense:
+            places, shares = self._dense_places
+            triangle = np.bincount(places, values * shares, n * n).reshape(n, n)
+            return np.add(triangle, triangle.T, dtype=float)
+        places, sources, columns, starts = self._sparse_places
+        return sparse.csr_array((np.bincount(places, values, len(sources))[sources].astype(float), columns, starts))
+
+    @cached_property
+    def _dense_places(self) -> tuple[Indices, Vector]:
+        return self._rows * self._problem.n + self._columns, np.where(self._rows == self._columns, 0.5, 1.0)
+
+    @cached_property
+    def _sparse_places(self) -> tuple[Indices, Indices, Indices, Indices]:
+        """Where each value falls in the lower triangle, where each entry of the whole comes from, and its pattern."""
+        n = self._problem.n
+        keys = np.concatenate((self._rows * n + self._columns, np.arange(n) * (n + 1)))
+        keys, places = np.unique(keys, return_inverse=True)
+        rows, columns = np.divmod(keys, n)
+        off = (rows != columns).nonzero()[0]
+        numbers = np.concatenate((np.arange(len(keys)), off))
+        ends = np.concatenate((rows, columns[off])), np.concatenate((columns, rows[off]))
+        whole = sparse.csr_array((numbers, ends), (n, n))
+        return places[: self.size], whole.data, whole.indices, whole.indptr
+
+
+def prefers_dense(problem: Problem, assembly: HessianAssembly | None) -> bool:
+    n = problem.n
+    height = problem.m + problem.objectives.size * (1 + problem.absolute)
+    filled = len(problem.constraints.pattern.columns) + len(problem.objectives.pattern.columns) * (1 + problem.absolute)
+    full_rows = filled > DENSE_SHARE * height * n
+    if n * n > LARGEST_DENSE or (height * n > LARGEST_DENSE and not full_rows):
+        return False
+    if n <= (ALWAYS_DENSE if assembly else DENSE_BFGS) or (full_rows and height > DENSE_SHARE * n):
+        return True
+    return assembly is not None and assembly.size > DENSE_SHARE * n * n

@@ -1,0 +1,116 @@
+"""Making a dense Hessian positive definite without spoiling Newton's step.
+
+Adding σ/2 |N d - b|² for the active constraints N d = b changes neither the step nor the multipliers while they
+stay active, and by Finsler's lemma it is enough whenever the reduced Hessian is positive definite. Only if it is
+not are the reduced Hessian's eigenvalues changed.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pyomo_fsqp.problem.contract import Vector
+from pyomo_fsqp.qp.contract import QP
+from pyomo_fsqp.qp.matrices import largest
+
+PIVOT = 1e-13  # a Cholesky pivot below this share of its diagonal entry is rounding noise
+WEAK = 1e-7  # with constraints, curvature below this share of the largest costs DAQP its accuracy
+RANK = 1e-10  # normals are dependent below this share of the largest
+FLAT = 1e-14  # eigenvalues below this share of the largest are zero
+LEAST_LIFT = 1e-11  # the least that one is raised to
+NEGATIVE = 1e-9  # and those below minus this share are truly negative
+LADDER = (1.0, 30.0, 1e3, 1e5)  # σ over the Hessian's size: the least that serves lets go of a row soonest
+
+
+@dataclass(slots=True)
+class Convexified:
+    qp: QP
+    modified: bool = False
+    indefinite: bool = False
+
+
+def least_pivot(hessian: Vector) -> float:
+    """The smallest Cholesky pivot, less its noise: positive only for a safely positive definite matrix."""
+    factor, failed = lapack.dpotrf(hessian, clean=0)
+    if failed:
+        return 0.0
+    pivots = factor.diagonal()
+    return float(np.minimum.reduce(pivots * pivots - PIVOT * hessian.diagonal()))
+
+
+def active_normals(qp: QP, guess: Vector | None) -> tuple[Vector, Vector]:
+    """N and b of the active constraints N d = b."""
+    n = len(qp.gradient)
+    mask, held = qp.binding(guess)
+    active = mask.nonzero()[0]
+    fixed = active[active < n]
+    normals = qp.rows[active[len(fixed) :] - n]
+    if len(fixed):
+        units = np.zeros((len(fixed), n))
+        units[np.arange(len(fixed)), fixed] = 1.0
+        normals = np.concatenate((units, normals))
+    return normals, held[active]
+
+
+def null_space(normals: Vector) -> Vector:
+    """An orthonormal basis, from a pivoted QR factorisation."""
+    count, n = normals.shape
+    if not count:
+        return np.eye(n)
+    factored, _, reflectors, _, _ = lapack.dgeqp3(normals.T)
+    pivots = np.abs(factored.diagonal())
+    rank = np.count_nonzero(pivots > RANK * pivots[0])
+    square = np.zeros((n, n), order="F")
+    square[:, : len(reflectors)] = factored[:, : len(reflectors)]
+    return lapack.dorgqr(square, reflectors)[0][:, rank:]
+
+
+def reduced_spectrum(hessian: Vector, normals: Vector) -> tuple[Vector, Vector]:
+    """The reduced Hessian's eigenvalues, ascending, and its eigenvectors in the full space."""
+    if not len(normals):
+        return lapack.dsyevd(hessian)[:2]
+    basis = null_space(normals)
+    if not basis.shape[1]:
+        return np.zeros(0), basis
+    values, vectors, _ = lapack.dsyevd(basis.T @ hessian @ basis)
+    return values, basis @ vectors
+
+
+def convexify(qp: QP, guess: Vector | None, floor: float) -> Convexified:
+    """A strictly convex QP with the same constraints. See `Solver.solve_newton`."""
+    hessian = qp.hessian
+    size, pivot = largest(hessian), least_pivot(hessian)
+    if pivot > WEAK * size:
+        return Convexified(qp)
+    normals, held = active_normals(qp, guess)
+    size = max(size, floor) if len(normals) else size
+    augmented = _augment(qp, hessian, normals, held, size)
+    if augmented is not None or pivot > 0:
+        return Convexified(augmented or qp)
+
+    values, vectors = reduced_spectrum(hessian, normals)
+    lacking = values <= FLAT * size
+    lift = np.where(lacking, np.maximum(-values, max(floor, LEAST_LIFT * size)) - values, 0.0)
+    hessian = hessian + (vectors * lift) @ vectors.T
+    augmented = _augment(qp, hessian, normals, held, size)
+    if augmented is None:
+        if len(normals):
+            everywhere, vectors, _ = lapack.dsyevd(hessian)
+            hessian = (vectors * np.maximum(np.abs(everywhere), max(floor, WEAK * size))) @ vectors.T
+        augmented = QP(hessian, qp.gradient, qp.rows, qp.lower, qp.upper, qp.consistent)
+    return Convexified(augmented, bool(lacking.any()), bool(len(values) and values[0] < -NEGATIVE * size))
+
+
+def _augment(qp: QP, hessian: Vector, normals: Vector, held: Vector, size: float) -> QP | None:
+    if not len(normals):
+        return None
+    gram = normals.T @ normals
+    for rung in LADDER:
+        augmented = hessian + (rung * size) * gram
+        if least_pivot(augmented) > PIVOT * rung * size:
+            gradient = qp.gradient - (rung * size) * (held @ normals)
+            return QP(augmented, gradient, qp.rows, qp.lower, qp.upper, qp.consistent)
+    return None

@@ -1,0 +1,150 @@
+"""The dense back end: DAQP's dual active-set method, checked and polished."""
+
+from __future__ import annotations
+
+import math
+import time
+
+import daqp
+import numpy as np
+from scipy.linalg import lapack
+
+from pyomo_fsqp.problem.contract import Vector
+from pyomo_fsqp.qp import convexify
+from pyomo_fsqp.qp.contract import QP, Failure, Solution
+from pyomo_fsqp.qp.interior import active_guess, solve_interior
+from pyomo_fsqp.qp.matrices import largest
+from pyomo_fsqp.qp.peaks import highest_peaks
+
+PRIMAL_TOLERANCES = (1e-13, 1e-10)  # DAQP's own 1e-6 would break the promise; the second gets past degeneracy
+ACCURATE = 1e-13  # a residual, relative to the step, that needs no polish
+SOUND = 1e-7  # and one beyond which the answer is not believed
+TALL = 600  # from this many rows, and 8 a variable, rows enter the QP only as they are violated
+EQUALITY = np.int32(5)  # DAQP's flag
+INFEASIBLE_FLAGS = (-1, -6)
+
+
+class DenseSolver:
+    def __init__(self, deadline: float = math.inf) -> None:
+        self.deadline = deadline
+
+    def solve(self, qp: QP, guess: Vector | None = None) -> Solution | Failure:
+        if len(qp.rows) > max(TALL, 8 * len(qp.gradient)):
+            return self._solve_by_exchange(qp, guess)
+        return self._solve_whole(qp, guess)
+
+    def solve_newton(self, qp: QP, guess: Vector | None, floor: float) -> Solution | Failure:
+        convex = convexify.convexify(qp, guess, floor)
+        solution = self.solve(convex.qp, guess)
+        if isinstance(solution, Solution):
+            solution.modified, solution.indefinite = convex.modified, convex.indefinite
+        return solution
+
+    def negative_curvature(self, qp: QP, guess: Vector) -> Vector | None:
+        values, vectors = convexify.reduced_spectrum(qp.hessian, convexify.active_normals(qp, guess)[0])
+        return vectors[:, 0] if len(values) and values[0] < -convexify.NEGATIVE * largest(qp.hessian) else None
+
+    def _solve_whole(self, qp: QP, guess: Vector | None) -> Solution | Failure:
+        failure = Failure.NUMERICAL
+        for tolerance in PRIMAL_TOLERANCES:
+            solution = self._daqp(qp, guess, tolerance)
+            if isinstance(solution, Solution):
+                checked = _checked(qp, solution)
+                if checked is not None:
+                    return checked
+            else:
+                failure = solution
+            guess = None
+        if (failure is Failure.INFEASIBLE and not qp.consistent) or time.perf_counter() > self.deadline:
+            return failure
+        solution = solve_interior(qp, self.deadline)
+        if isinstance(solution, Failure):
+            return solution
+        solution.multipliers = active_guess(qp, solution)
+        return _checked(qp, solution) or solution
+
+    def _daqp(self, qp: QP, guess: Vector | None, tolerance: float) -> Solution | Failure:
+        # DAQP measures violations in the Hessian's metric, so its tolerance means something only at unit size.
+        size = np.maximum.reduce(qp.hessian.diagonal())
+        if guess is not None:
+            guess = np.where(qp.binding(guess)[0], guess, 0.0) / -size
+        step, _, flag, info = daqp.solve(
+            qp.hessian / size,
+            qp.gradient / size,
+            np.ascontiguousarray(qp.rows),
+            qp.upper,
+            qp.lower,
+            (qp.lower == qp.upper) * EQUALITY,
+            primal_tol=tolerance,
+            dual_tol=1e-15,
+            zero_tol=1e-20,
+            progress_tol=1e-30,
+            eps_prox=0.0,
+            eq_reduction=-1,
+            time_limit=0.0 if self.deadline == math.inf else max(1e-3, self.deadline - time.perf_counter()),
+            dual_start=guess,
+        )
+        if flag < 0:
+            return Failure.INFEASIBLE if flag in INFEASIBLE_FLAGS else Failure.NUMERICAL
+        return Solution(step, info["lam"] * -size)
+
+    def _solve_by_exchange(self, qp: QP, guess: Vector | None) -> Solution | Failure:
+        """Solve on a few rows, add the peaks of the violation, and repeat. Rows only enter, so this ends."""
+        n = len(qp.gradient)
+        chosen = qp.binding(guess)[0]
+        chosen[:n] = True
+        chosen[n + highest_peaks(np.maximum(qp.lower[n:], -qp.upper[n:]), 2 * n)] = True
+        multipliers = np.zeros(len(chosen)) if guess is None else guess
+        while True:
+            kept = chosen.nonzero()[0]
+            part = QP(qp.hessian, qp.gradient, qp.rows[kept[n:] - n], qp.lower[kept], qp.upper[kept], qp.consistent)
+            solution = self._solve_whole(part, multipliers[kept])
+            if isinstance(solution, Failure):
+                return solution
+            multipliers = np.zeros(len(chosen))
+            multipliers[kept] = solution.multipliers
+            levels = qp.rows @ solution.step
+            excess = np.maximum(qp.lower[n:] - levels, levels - qp.upper[n:])
+            excess[kept[n:] - n] = 0.0
+            entering = highest_peaks(excess, 4 * n, above=ACCURATE * min(1.0, largest(solution.step)))
+            if not len(entering):
+                return Solution(solution.step, multipliers)
+            chosen[n + entering] = True
+
+
+def _residual(qp: QP, solution: Solution) -> float:
+    """The largest violation of a limit, or distance from an active one."""
+    levels, multipliers = qp.levels(solution.step), solution.multipliers
+    nearest = np.minimum(np.where(multipliers > 0, qp.lower, np.maximum(levels, qp.lower)), qp.upper)
+    return largest(levels - np.where(multipliers < 0, qp.upper, nearest))
+
+
+def _checked(qp: QP, solution: Solution) -> Solution | None:
+    """The solution, polished if rounding has moved it off its active set; None if it is no solution."""
+    residual, length = _residual(qp, solution), largest(solution.step)
+    if residual <= ACCURATE * length + 1e-17 and length < math.inf:
+        return solution
+    polished = _polish(qp, solution.multipliers)
+    if polished is not None and (better := _residual(qp, polished)) < residual:
+        solution, residual = polished, better
+    return solution if residual <= SOUND * (1 + length) * max(1.0, largest(qp.rows)) < math.inf else None
+
+
+def _polish(qp: QP, multipliers: Vector) -> Solution | None:
+    """Solve the KKT system of the active set with pivoting, which a nearly singular Hessian does not disturb."""
+    n = len(qp.gradient)
+    independent = QP(qp.hessian, qp.gradient, qp.rows, qp.lower, qp.upper)
+    independent.upper = np.where((multipliers == 0) & (qp.lower == qp.upper), np.inf, qp.upper)
+    normals, held = convexify.active_normals(independent, multipliers)
+    system = np.zeros((n + len(held), n + len(held)))
+    system[:n, :n], system[n:, :n], system[:n, n:] = qp.hessian, normals, normals.T
+    _, _, answer, singular = lapack.dgesv(system, np.concatenate((-qp.gradient, held)))
+    if singular:
+        return None
+    polished = np.zeros(len(multipliers))
+    polished[independent.binding(multipliers)[0]] = -answer[n:]
+    wrong = (polished * multipliers < 0) & (qp.lower != qp.upper)
+    if not largest(polished[wrong]) <= SOUND * largest(multipliers):
+        return None
+    polished[wrong] = 0.0
+    return Solution(answer[:n], polished)

@@ -1,0 +1,73 @@
+"""PIQP, the interior-point solver: the sparse path's cold start, and the dense path's second opinion."""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+import piqp
+from scipy import sparse
+
+from pyomo_fsqp.qp.contract import QP, Failure, Solution
+from pyomo_fsqp.qp.matrices import entries, is_dense, largest
+
+TOLERANCE = 1e-11  # the promise holds linear rows to 1e-9, and polishing does not always succeed
+USABLE = 1e-7  # residuals at which an unfinished answer still serves as a search direction
+MAX_ITERATIONS = 120  # PIQP is done in about 30, or it is stuck
+
+
+def solve_interior(qp: QP, deadline: float) -> Solution | Failure:
+    """Solve a convex QP. Inactive limits keep small multipliers."""
+    n = len(qp.gradient)
+    lower, upper = qp.lower[n:], qp.upper[n:]
+    equal = lower == upper
+    ranged = ~equal & (np.isfinite(lower) | np.isfinite(upper))
+    size = largest(qp.gradient) or largest(entries(qp.hessian)) or 1.0
+    layout: Any = np.asfortranarray if is_dense(qp.rows) else sparse.csc_matrix
+    solver = piqp.DenseSolver() if is_dense(qp.rows) else piqp.SparseSolver()
+    settings = solver.settings
+    settings.eps_abs = settings.eps_duality_gap_abs = TOLERANCE
+    settings.eps_rel = settings.eps_duality_gap_rel = TOLERANCE / 10
+    solver.setup(
+        layout(qp.hessian / size),
+        qp.gradient / size,
+        layout(qp.rows[equal]),
+        lower[equal],
+        layout(qp.rows[ranged]),
+        lower[ranged],
+        upper[ranged],
+        qp.lower[:n],
+        qp.upper[:n],
+    )
+    settings.max_iter = _affordable_iterations(solver, deadline)
+    status = solver.solve()
+    result = solver.result
+    if status != piqp.PIQP_SOLVED and not max(result.info.primal_res, result.info.dual_res) <= USABLE:
+        return Failure.INFEASIBLE if status == piqp.PIQP_PRIMAL_INFEASIBLE else Failure.NUMERICAL
+    multipliers = np.zeros(len(qp.lower))
+    multipliers[:n] = result.z_bl - result.z_bu
+    multipliers[n:][equal] = -result.y
+    multipliers[n:][ranged] = result.z_l - result.z_u
+    return Solution(np.array(result.x), multipliers * size)
+
+
+def _affordable_iterations(solver: Any, deadline: float) -> int:
+    """PIQP has no clock, so a time limit becomes an iteration limit, from the time of a first iteration."""
+    if deadline == math.inf:
+        return MAX_ITERATIONS
+    start = time.perf_counter()
+    solver.settings.max_iter = 1
+    solver.solve()
+    now = time.perf_counter()
+    each = (now - start) / 2  # PIQP factorises once more, for its starting point
+    return int(min(MAX_ITERATIONS, max(1.0, (deadline - now) / max(each, 1e-9) + 1)))
+
+
+def active_guess(qp: QP, solution: Solution) -> np.ndarray:
+    """An interior solution's multipliers, kept only where they outweigh their slack."""
+    multipliers, levels = solution.multipliers, qp.levels(solution.step)
+    slack = np.where(multipliers > 0, levels - qp.lower, qp.upper - levels)
+    size = largest(qp.gradient) or largest(multipliers)
+    return np.where(np.abs(multipliers) > slack * size, multipliers, 0.0)
