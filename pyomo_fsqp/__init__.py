@@ -5,6 +5,18 @@ from pyomo_fsqp.errors import EvaluationError, FsqpWarning, InputError
 from pyomo_fsqp.nl.reader import read_nl
 from pyomo_fsqp.report.result import Result
 from pyomo_fsqp.result import Status
+from pyomo_fsqp.scipy_api import minimax, minimize
 from pyomo_fsqp.version import __version__
 
-__all__ = ["EvaluationError", "FsqpWarning", "InputError", "Result", "Status", "__version__", "read_nl", "solve"]
+__all__ = [
+    "EvaluationError",
+    "FsqpWarning",
+    "InputError",
+    "Result",
+    "Status",
+    "__version__",
+    "minimax",
+    "minimize",
+    "read_nl",
+    "solve",
+]

@@ -8,14 +8,12 @@ it, the problem is to optimise the worst of a·t_i(x) + b over x alone.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from pyomo_fsqp.problem.combine import Affine, Embed, Select, stack
-from pyomo_fsqp.problem.contract import Functions, Indices, Names, Pattern, Problem, Vector
+from pyomo_fsqp.problem.contract import Functions, Indices, Names, Pattern, Picked, Problem, Vector
 from pyomo_fsqp.result import Limits, Outcome
 
 EPSILON = float(np.finfo(float).eps)
@@ -102,9 +100,9 @@ class Epigraph:
             row_lower=original.row_lower[self._others],
             row_upper=original.row_upper[self._others],
             names=Names(
-                _Picked(names.variables, self._kept),
-                _Picked(names.rows, self._others),
-                _Picked(names.rows, form.rows, floor_name),
+                Picked(names.variables, self._kept),
+                Picked(names.rows, self._others),
+                Picked(names.rows, form.rows, floor_name),
             ),
         )
 
@@ -189,19 +187,3 @@ class _Capped(Select):
         values = super().values(x, rows)
         values[self._sign * values > self._cap] = np.nan
         return values
-
-
-class _Picked(Sequence[str]):
-    """Some names of a lazy sequence, then a few more."""
-
-    def __init__(self, names: Sequence[str], picks: Indices, more: Sequence[str] = ()) -> None:
-        self._names, self._picks, self._more = names, picks, more
-
-    def __len__(self) -> int:
-        return len(self._picks) + len(self._more)
-
-    def __getitem__(self, index: Any) -> Any:
-        place = range(len(self))[index]
-        if isinstance(place, range):
-            return [self[i] for i in place]
-        return self._names[self._picks[place]] if place < len(self._picks) else self._more[place - len(self._picks)]

@@ -8,10 +8,10 @@ import numpy as np
 
 from pyomo_fsqp.options import Options
 from pyomo_fsqp.problem.cone import feasible_cone
-from pyomo_fsqp.problem.contract import Mask, Problem, Vector
+from pyomo_fsqp.problem.contract import Indices, Mask, Problem, Vector
 from pyomo_fsqp.problem.differences import difference_steps, variable_sizes
 from pyomo_fsqp.problem.estimation import Estimation, Settings, tilted_line
-from pyomo_fsqp.problem.probes import CENTRAL, FORWARD, Formula, measure
+from pyomo_fsqp.problem.probes import CENTRAL, FORWARD, Formula, Measurement, measure
 from pyomo_fsqp.problem.region import LINEAR, OBJECTIVE, Layout, Region
 from pyomo_fsqp.result import Counts
 
@@ -20,6 +20,7 @@ WRONG_DERIVATIVE = "The derivative of"  # how each message starts
 TOLERANCE = 1e-4  # relative: a smaller disagreement does not hinder a solve enough to warn of
 SAFETY = 10.0  # the factor on each estimate of a difference's own error
 SHORTER = 0.25  # the second interval; what it changes in the estimate measures the truncation error
+GOLDEN_RATIO = 0.6180339887498949  # its multiples spread evenly and never repeat
 MOST_MESSAGES = 20
 
 
@@ -42,10 +43,11 @@ def verify(
     derivatives = np.concatenate((row_derivatives, objective_derivatives))
     is_objective = layout.tiers == OBJECTIVE
     written = np.where(is_objective, problem.objectives.user_derivatives, problem.constraints.user_derivatives)
-    written &= (layout.tiers != LINEAR) & np.isfinite(values) & ~layout.rows_with(~np.isfinite(derivatives))
+    given = np.isfinite(derivatives)
+    written &= (layout.tiers != LINEAR) & np.isfinite(values) & layout.rows_with(given)
     level = options.verify_level % 10
     thorough = written & np.where(is_objective, level in (1, 3), level in (2, 3))
-    check = _Check(Region(layout, x, values, np.where(np.isfinite(derivatives), derivatives, 0.0)), options, counts)
+    check = _Check(Region(layout, x, values, np.where(given, derivatives, 0.0)), given, options, counts)
     with np.errstate(all="ignore"):
         suspects = check.along_one_line(written & ~thorough, FORWARD)
         suspects = check.along_one_line(suspects, CENTRAL)  # curvature alone can fail the first test
@@ -55,6 +57,8 @@ def verify(
 @dataclass
 class _Check:
     region: Region
+    given: Mask
+    """The entries that were supplied."""
     options: Options
     counts: Counts
 
@@ -71,35 +75,51 @@ class _Check:
 
     def along_one_line(self, rows: Mask, formula: Formula) -> Mask:
         """The cheap test: those of the rows whose change along one feasible direction is not as predicted."""
-        region, layout, steps = self.region, self.region.layout, self._steps(formula)
+        region, pattern = self.region, self.region.pattern
         failed = np.zeros(len(rows), bool)
-        columns = np.flatnonzero(layout.columns_with(rows[region.pattern.rows]) & (steps > 0))
-        if not len(columns):
+        if not rows.any():
             return failed
-        cone = feasible_cone(region, columns, region.guards_for(layout.tiers[rows].max()), steps, formula.order)
+        guards = region.guards_for(region.layout.tiers[rows].max())
+        probed = self._probe(rows, guards, formula)
+        if probed is None and (unknown := guards[pattern.rows] & ~self.given).any():
+            region.slopes[unknown] = np.nan_to_num(self._differenced(unknown, FORWARD)[0][unknown])
+            probed = self._probe(rows, guards, formula)
+        if probed is not None:
+            tested, direction, found = probed
+            predicted = region.rates(direction)[tested]
+            allowed = TOLERANCE * (np.abs(predicted) + np.abs(found.changes)) + found.gain * self._noise()[tested]
+            failed[tested] = np.abs(found.changes - predicted) > allowed
+            failed &= ~region.layout.rows_with(~self.given & (direction[pattern.columns] != 0))
+        return failed
+
+    def _probe(self, rows: Mask, guards: Mask, formula: Formula) -> tuple[Indices, Vector, Measurement] | None:
+        """The rows that were measured, the step, and what it changed."""
+        region, layout, steps = self.region, self.region.layout, self._steps(formula)
+        entries = rows[region.pattern.rows]
+        lacking = layout.columns_with(entries & ~self.given)
+        if (layout.columns_with(entries) & ~lacking).any():  # stay in the variables whose derivatives are all given
+            steps[lacking] = 0.0
+        columns = np.flatnonzero(layout.columns_with(entries) & (steps > 0))
+        cone = feasible_cone(region, columns, guards, steps, formula.order) if len(columns) else None
         if cone is None or not cone.subspace.shape[1]:
-            return failed
+            return None
         # Unrelated components, so that errors in several entries, or two entries swapped, do not cancel.
-        irregular = np.random.default_rng(0).uniform(0.3, 1.0, len(cone.variables))
+        irregular = 0.3 + (np.arange(1, len(cone.variables) + 1) * GOLDEN_RATIO) % 1.0
         step = cone.tilt(cone.subspace @ (irregular @ cone.subspace), np.ones(len(irregular), bool))
         line = tilted_line(region, cone, step, formula, rows)
         found = measure(region, line, self.counts)
         if found.step is None:
-            return failed
+            return None
         direction = np.zeros(len(region.x))
         direction[line.columns] = found.step
-        tested = line.rows[line.wanted]
-        predicted = region.rates(direction)[tested]
-        allowed = TOLERANCE * (np.abs(predicted) + np.abs(found.changes)) + found.gain * self._noise()[tested]
-        failed[tested] = np.abs(found.changes - predicted) > allowed
-        return failed
+        return line.rows[line.wanted], direction, found
 
     def each_entry(self, rows: Mask) -> list[str]:
         region, pattern = self.region, self.region.pattern
-        entries = rows[pattern.rows]
+        entries = rows[pattern.rows] & self.given
         if not entries.any():
             return []
-        (rough, _), (fine, gains) = (self._differenced(entries, share) for share in (1.0, SHORTER))
+        (rough, _), (fine, gains) = (self._differenced(entries, CENTRAL, share) for share in (1.0, SHORTER))
         allowed = TOLERANCE * (np.abs(fine) + np.abs(region.slopes)) + SAFETY * np.abs(fine - rough)
         allowed += gains[pattern.columns] * self._noise()[pattern.rows]
         bad = np.flatnonzero(entries & (np.abs(fine - region.slopes) > allowed))
@@ -108,13 +128,18 @@ class _Check:
             messages.append(f"{len(bad) - MOST_MESSAGES} more entries of the derivatives look wrong.")
         return messages
 
-    def _differenced(self, entries: Mask, share: float) -> tuple[Vector, Vector]:
-        """Central estimates of these entries (NaN where there is none), and each variable's gain."""
-        options, given = self.options, self.region
-        region = Region(given.layout, given.x, given.values, given.slopes.copy())
-        steps = share * self._steps(CENTRAL)
-        settings = Settings(CENTRAL, steps, options.function_precision, self.counts, options.executor)
-        estimation = Estimation(region, settings, entries.copy(), entries.copy())
+    def _differenced(self, entries: Mask, formula: Formula, share: float = 1.0) -> tuple[Vector, Vector]:
+        """Estimates of these entries (NaN where there is none), and each variable's gain."""
+        options, base = self.options, self.region
+        region = Region(base.layout, base.x, base.values, base.slopes.copy())
+        steps = share * self._steps(formula)
+        settings = Settings(formula, steps, options.function_precision, self.counts, options.executor)
+        # Tilted probes need the entries that were not supplied, in these rows and in their guards.
+        tiers = base.layout.entry_tiers
+        missing = entries | (
+            ~self.given & (tiers <= tiers[entries].max()) & np.isfinite(base.values)[base.pattern.rows]
+        )
+        estimation = Estimation(region, settings, missing, missing.copy())
         estimation.fill()
         return np.where(estimation.missing, np.nan, region.slopes), estimation.gains + estimation.cross_gains
 
