@@ -131,6 +131,8 @@ class Outcome:
     """The rows relaxed by at most `feasibility_tol` because they leave no interior."""
     notes: list[str] = field(default_factory=list)
     estimate_conditions: Callable[[], tuple[float, float]] | None = None
+    gradient: Vector | None = None
+    """Of the objectives, averaged by `weights`. None if no feasible point was found."""
     memory: Memory | None = None
 
     @property

@@ -49,6 +49,7 @@ class Descent:
             fresh = step is not None
             if step is not None:
                 self.point = step.point
+                method.scale.learn(step.point)
                 progress.iteration += 1
             elif not self._sharpen_differences():
                 progress.check_clock()

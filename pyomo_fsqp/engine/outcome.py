@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_fsqp.engine.conditions import condition_estimates
 from pyomo_fsqp.engine.evaluator import Evaluator
 from pyomo_fsqp.engine.method import Method, Stop
-from pyomo_fsqp.engine.point import Multipliers, Point
+from pyomo_fsqp.engine.point import Multipliers, Point, take
 from pyomo_fsqp.engine.progress import Progress
 from pyomo_fsqp.engine.projection import listed
 from pyomo_fsqp.result import Limits, Memory, Outcome
@@ -36,6 +36,7 @@ def outcome_at(method: Method, point: Point, multipliers: Multipliers, ending: S
     )
     outcome.duals = evaluator.sign * multipliers.rows + 0.0
     outcome.reduced_costs = evaluator.sign * multipliers.lagrangian_gradient(point) + 0.0
+    outcome.gradient = evaluator.sign * (take(multipliers.weights, point.cases) @ point.gradients) + 0.0
     outcome.weights = multipliers.weights.reshape(-1, size).sum(axis=0) if size else np.zeros(0)
     outcome.memory = Memory(structure(evaluator), multipliers, *method.remember())
     outcome.estimate_conditions = condition_estimates(method, point, multipliers, outcome.memory.hessian)

@@ -15,6 +15,7 @@ from pyomo_fsqp.engine.progress import Progress
 from pyomo_fsqp.problem.contract import Vector
 from pyomo_fsqp.qp.contract import QP, Solution
 from pyomo_fsqp.qp.dense import DenseSolver
+from pyomo_fsqp.qp.least_norm import shortest_step
 from pyomo_fsqp.qp.matrices import diagonal, row_norms, scale_rows
 from pyomo_fsqp.qp.sparse import SparseSolver
 from pyomo_fsqp.result import Status
@@ -40,7 +41,7 @@ def project(evaluator: Evaluator, x: Vector, progress: Progress) -> Vector:
         upper = np.concatenate((evaluator.x_upper - x, upper / norms))
         qp = QP(diagonal(np.ones(len(x)), matrix), np.zeros(len(x)), matrix, lower, upper)
         evaluator.counts.qp += 1
-        solution = solver.solve(qp) if len(x) else None
+        solution = shortest_step(solver.solve, qp.hessian, matrix, lower, upper) if len(x) else None
         if isinstance(solution, Solution) and attempt != ROUNDS - 1:
             x = evaluator.clip(x + solution.step)
         else:

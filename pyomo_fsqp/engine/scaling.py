@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_fsqp.engine.evaluator import Evaluator
-from pyomo_fsqp.engine.point import Point, take
+from pyomo_fsqp.engine.point import Point
 from pyomo_fsqp.problem.contract import Vector
 from pyomo_fsqp.qp.matrices import magnitudes
 
@@ -13,29 +13,36 @@ SMALL_START = 1e-2  # a start below this may mean a variable in small units
 
 
 class VariableScale:
-    """A variable's size is its magnitude, but at least its typical size, which is 1 unless the problem says less."""
+    """A variable's size is its magnitude, but at least its typical size: 1, unless the problem says less.
+
+    Narrow bounds say so, and a small start may. It may also be a mere nudge off zero, and the gradients tell which: in
+    small units a variable needs only a small move to matter as much as all the other terms of its functions.
+    """
 
     def __init__(self, evaluator: Evaluator, point: Point) -> None:
-        self.typical = np.ones(evaluator.n)
-        if evaluator.options.x_scale is not None:  # the user's scaling has made 1 the typical size
-            return
-        ranges = evaluator.x_upper - evaluator.x_lower
+        ranges, size = evaluator.x_upper - evaluator.x_lower, np.abs(point.x)
         self.typical = np.where(ranges > 0, np.minimum(ranges, 1.0), 1.0)
-        size = np.abs(point.x)
-        small = (size < SMALL_START) & (size > 0)
-        if np.count_nonzero(small):
-            self.typical[small] = np.minimum(self.typical, np.maximum(size, _reach(point)))[small]
+        self._small = ((size < SMALL_START) & (size > 0)).nonzero()[0]
+        if len(self._small):
+            self._limits = size[self._small], self.typical[self._small]
+            self._terms, self._slopes = 0.0, np.zeros(len(self._small))
+            self.learn(point)
 
     def at(self, x: Vector) -> Vector:
         return np.maximum(np.abs(x), self.typical)
 
-
-def _reach(point: Point) -> Vector:
-    """How far each variable must move to change the functions that use it by their own size: a harmonic mean."""
-    slopes = [magnitudes(point.gradients), magnitudes(point.jacobian)]
-    values = [take(point.f, point.cases), take(point.c, point.rows)]
-    relative, users = np.zeros(len(point.x)), np.zeros(len(point.x))
-    for matrix, value in zip(slopes, values, strict=True):
-        relative += (1 / (np.abs(value) + matrix @ np.abs(point.x) + 1e-300)) @ matrix
-        users += np.ones(len(value)) @ (matrix > 0)
-    return np.where(relative > 0, users / relative, 1.0)
+    def learn(self, point: Point) -> None:
+        small = self._small
+        if not len(small):
+            return
+        size = np.abs(point.x)
+        # The objective's gradient vanishes at a solution, so its evidence is the largest seen on the way.
+        slopes = np.ones(point.gradients.shape[0]) @ magnitudes(point.gradients)
+        self._terms, self._slopes = max(self._terms, slopes @ size), np.maximum(self._slopes, slopes[small])
+        relative, users = self._slopes / (self._terms + 1e-300), (self._slopes > 0) * 1.0
+        if len(point.c):
+            rows = magnitudes(point.jacobian)
+            relative = relative + ((1 / (rows @ size + 1e-300)) @ rows)[small]
+            users += (np.ones(rows.shape[0]) @ (rows > 0))[small]
+        reach = np.where(relative > 0, users / relative, 1.0)
+        self.typical[small] = np.minimum(np.maximum(reach, self._limits[0]), self._limits[1])

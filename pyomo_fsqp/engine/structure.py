@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pyomo_fsqp.problem.contract import Indices, Matrix, Problem, Vector
 
-ALWAYS_DENSE = 80  # variables up to which dense factorisations beat the sparse path's overhead
+ALWAYS_DENSE = 150  # variables up to which dense factorisations beat the sparse path's overhead
 DENSE_SHARE = 0.15  # the fill of a matrix beyond which sparse factorisations gain nothing
 LARGEST_DENSE = 3e7  # entries in a dense matrix
 DENSE_BFGS = 500  # variables up to which a full quasi-Newton matrix is kept, whatever the rows' sparsity

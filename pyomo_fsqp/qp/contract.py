@@ -51,8 +51,6 @@ class Solution:
     multipliers: Vector
     modified: bool = False
     """Curvature was added where the Hessian had none, or less than none, along the active constraints."""
-    indefinite: bool = False
-    """Some of that curvature was negative."""
 
 
 class Solver(Protocol):

@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 
 from pyomo_fsqp.problem.contract import Vector
 from pyomo_fsqp.qp.contract import QP
-from pyomo_fsqp.qp.matrices import largest
+from pyomo_fsqp.qp.matrices import largest, shifted
 
 PIVOT = 1e-13  # a Cholesky pivot below this share of its diagonal entry is rounding noise
 WEAK = 1e-7  # with constraints, curvature below this share of the largest costs DAQP its accuracy
@@ -22,6 +22,7 @@ RANK = 1e-10  # normals are dependent below this share of the largest
 FLAT = 1e-14  # eigenvalues below this share of the largest are zero
 LEAST_LIFT = 1e-11  # the least that one is raised to
 NEGATIVE = 1e-9  # and those below minus this share are truly negative
+SPECTRAL_LIMIT = 250  # variables beyond which an eigendecomposition costs more than the iterations it saves
 LADDER = (1.0, 30.0, 1e3, 1e5)  # σ over the Hessian's size: the least that serves lets go of a row soonest
 
 
@@ -29,7 +30,6 @@ LADDER = (1.0, 30.0, 1e3, 1e5)  # σ over the Hessian's size: the least that ser
 class Convexified:
     qp: QP
     modified: bool = False
-    indefinite: bool = False
 
 
 def least_pivot(hessian: Vector) -> float:
@@ -91,6 +91,9 @@ def convexify(qp: QP, guess: Vector | None, floor: float) -> Convexified:
     if augmented is not None or pivot > 0:
         return Convexified(augmented or qp)
 
+    if len(hessian) > SPECTRAL_LIMIT:
+        return _shift(qp, normals, held, size, floor)
+
     values, vectors = reduced_spectrum(hessian, normals)
     lacking = values <= FLAT * size
     lift = np.where(lacking, np.maximum(-values, max(floor, LEAST_LIFT * size)) - values, 0.0)
@@ -101,7 +104,19 @@ def convexify(qp: QP, guess: Vector | None, floor: float) -> Convexified:
             everywhere, vectors, _ = lapack.dsyevd(hessian)
             hessian = (vectors * np.maximum(np.abs(everywhere), max(floor, WEAK * size))) @ vectors.T
         augmented = QP(hessian, qp.gradient, qp.rows, qp.lower, qp.upper, qp.consistent)
-    return Convexified(augmented, bool(lacking.any()), bool(len(values) and values[0] < -NEGATIVE * size))
+    return Convexified(augmented, bool(lacking.any()))
+
+
+def _shift(qp: QP, normals: Vector, held: Vector, size: float, floor: float) -> Convexified:
+    """Add a multiple of the identity: cruder than changing eigenvalues, but a few Cholesky factorisations only."""
+    shift = max(floor, LEAST_LIFT * size)
+    while True:
+        hessian = shifted(qp.hessian, shift)
+        convex = QP(hessian, qp.gradient, qp.rows, qp.lower, qp.upper, qp.consistent)
+        found = convex if least_pivot(hessian) > 0 else _augment(qp, hessian, normals, held, size)
+        if found is not None or not shift < len(hessian) * size:
+            return Convexified(found or convex, True)
+        shift = max(8 * shift, 1e-5 * size)
 
 
 def _augment(qp: QP, hessian: Vector, normals: Vector, held: Vector, size: float) -> QP | None:

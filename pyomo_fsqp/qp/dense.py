@@ -37,7 +37,7 @@ class DenseSolver:
         convex = convexify.convexify(qp, guess, floor)
         solution = self.solve(convex.qp, guess)
         if isinstance(solution, Solution):
-            solution.modified, solution.indefinite = convex.modified, convex.indefinite
+            solution.modified = convex.modified
         return solution
 
     def negative_curvature(self, qp: QP, guess: Vector) -> Vector | None:
@@ -45,6 +45,8 @@ class DenseSolver:
         return vectors[:, 0] if len(values) and values[0] < -convexify.NEGATIVE * largest(qp.hessian) else None
 
     def _solve_whole(self, qp: QP, guess: Vector | None) -> Solution | Failure:
+        if (guess is None or not np.count_nonzero(guess)) and (free := _unconstrained(qp)) is not None:
+            return free
         failure = Failure.NUMERICAL
         for tolerance in PRIMAL_TOLERANCES:
             solution = self._daqp(qp, guess, tolerance)
@@ -110,6 +112,17 @@ class DenseSolver:
             if not len(entering):
                 return Solution(solution.step, multipliers)
             chosen[n + entering] = True
+
+
+def _unconstrained(qp: QP) -> Solution | None:
+    """The minimum without constraints, if it satisfies them."""
+    if not np.count_nonzero(qp.gradient):
+        return None
+    _, step, failed = lapack.dposv(qp.hessian, -qp.gradient)
+    levels = qp.levels(step)
+    if failed or np.count_nonzero((levels >= qp.lower) & (levels <= qp.upper) & np.isfinite(levels)) < len(levels):
+        return None
+    return Solution(step, np.zeros(len(levels)))
 
 
 def _residual(qp: QP, solution: Solution) -> float:

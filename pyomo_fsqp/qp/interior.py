@@ -44,13 +44,17 @@ def solve_interior(qp: QP, deadline: float) -> Solution | Failure:
     settings.max_iter = _affordable_iterations(solver, deadline)
     status = solver.solve()
     result = solver.result
-    if status != piqp.PIQP_SOLVED and not max(result.info.primal_res, result.info.dual_res) <= USABLE:
+    if status != piqp.PIQP_SOLVED and not _residual(result.info) <= USABLE:
         return Failure.INFEASIBLE if status == piqp.PIQP_PRIMAL_INFEASIBLE else Failure.NUMERICAL
     multipliers = np.zeros(len(qp.lower))
     multipliers[:n] = result.z_bl - result.z_bu
     multipliers[n:][equal] = -result.y
     multipliers[n:][ranged] = result.z_l - result.z_u
     return Solution(np.array(result.x), multipliers * size)
+
+
+def _residual(info: Any) -> float:
+    return float(np.max([min(info.primal_res, info.primal_res_rel), min(info.dual_res, info.dual_res_rel)]))
 
 
 def _affordable_iterations(solver: Any, deadline: float) -> int:

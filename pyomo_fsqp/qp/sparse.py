@@ -73,7 +73,7 @@ class SparseSolver:
             interior = solve_interior(convex, self.deadline)
         if isinstance(interior, Failure):
             return interior
-        interior.modified = interior.indefinite = shift > 0
+        interior.modified = shift > 0
         interior.multipliers, blurred = active_guess(qp, interior), interior.multipliers
         polished = self._exchange(kkt, qp, interior.multipliers, floor)
         if polished is not None and _value(qp, polished.step) <= _value(qp, interior.step) + _slack(qp, interior):
@@ -109,7 +109,7 @@ class SparseSolver:
                 multipliers[wrong] = 0.0
                 if floor is not None and not _descends(qp, step, shift):
                     break
-                return Solution(step, multipliers, shift > 0, shift > 0)
+                return Solution(step, multipliers, shift > 0)
             if changes[-1] >= changes[-3]:
                 break
             sides = np.where(active & ~leaving, sides, 0.0) + below - above

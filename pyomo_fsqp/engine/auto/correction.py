@@ -16,6 +16,7 @@ from pyomo_fsqp.engine.auto.subproblem import Subproblem
 from pyomo_fsqp.engine.point import EPS, Point, take
 from pyomo_fsqp.problem.contract import Mask, Vector
 from pyomo_fsqp.qp.contract import QP, Failure, Solution
+from pyomo_fsqp.qp.least_norm import Solve, shortest_step
 from pyomo_fsqp.qp.matrices import diagonal, largest, magnitudes
 
 ROUNDS = 6  # corrections of one trial point
@@ -34,7 +35,7 @@ class Corrector:
         subproblem: Subproblem,
         step: Vector,
         multipliers: Vector,
-        solve: Callable[[QP, Vector | None], Solution | Failure],
+        solve: Solve,
         hold_equalities: bool,
     ) -> None:
         self.subproblem, self.step, self.multipliers, self.solve = subproblem, step, multipliers, solve
@@ -59,7 +60,7 @@ class Corrector:
             corrected, length = self.correct(trial, t, limit, share, len(self._holds))
             if corrected is None:
                 break
-            trial, limit, share = corrected, CONTRACTION * length, min(1.0, 4 * max(share, length / limit))
+            trial, limit, share = corrected, CONTRACTION * length, min(1.0, 4 * max(share, length / (limit + EPS)))
             if self.evaluator.inside(trial):
                 return trial, True
             limit *= 1 + share
@@ -94,14 +95,8 @@ class Corrector:
         for held in self._holds[:tries]:
             if sub.minimax and not len(trial.f):
                 held = held & (np.arange(len(held)) < rows.stop)
-            qp = QP(
-                self._metric,
-                np.zeros(sub.width),
-                sub.matrix,
-                np.where(held, target, lower),
-                np.where(held, target, upper),
-            )
-            solution = self.solve(qp, None)
+            limits = np.where(held, target, lower), np.where(held, target, upper)
+            solution = shortest_step(self.solve, self._metric, sub.matrix, *limits)
             if isinstance(solution, Solution) and (length := largest(solution.step[: sub.n])) <= limit + 64 * EPS:
                 return evaluator.trial(trial.x + solution.step[: sub.n] * sub.scale), length
         return None, 0.0

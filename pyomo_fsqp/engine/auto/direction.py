@@ -1,4 +1,4 @@
-"""The search direction: Newton's step for the QP, relaxed where the equalities ask too much, damped where too long."""
+"""The search direction: Solve's step for the QP, relaxed where the equalities ask too much, damped where too long."""
 
 from __future__ import annotations
 
@@ -13,13 +13,12 @@ from pyomo_fsqp.engine.auto.subproblem import Subproblem
 from pyomo_fsqp.engine.point import Multipliers
 from pyomo_fsqp.problem.contract import Vector
 from pyomo_fsqp.qp.contract import QP, Failure, Solution
+from pyomo_fsqp.qp.least_norm import Solve, shortest_step
 from pyomo_fsqp.qp.matrices import beside, diagonal, largest, shifted
 
 OVERSHOOT = 3.0  # a step this many radii long is damped, not just cut short, since its direction is suspect too
 DAMPINGS = 3
 INTERIOR = 0.9  # the share of a blocked normal step that is asked for, which leaves the QP an interior
-
-Newton = Callable[[QP, Vector | None], Solution | Failure]
 
 
 @dataclass(slots=True)
@@ -43,7 +42,7 @@ class DirectionFinder:
     subproblem: Subproblem
     merit: Merit
     radius: float
-    newton: Newton
+    newton: Solve
     """Solves a QP with the Lagrangian's Hessian."""
     convex: Newton
     """Solves a strictly convex QP."""
@@ -127,16 +126,11 @@ class DirectionFinder:
             (np.sqrt(damping) / factors, (local, np.arange(count))), (sub.matrix.shape[0], count)
         )
         free = np.full(count, np.inf)
-        qp = QP(
-            diagonal(np.ones(sub.width + count), sub.matrix),
-            np.zeros(sub.width + count),
-            beside(sub.matrix, residuals),
-            np.concatenate((lower[: sub.width], -free, lower[sub.width :])),
-            np.concatenate((upper[: sub.width], free, upper[sub.width :])),
-            consistent=True,
-        )
-        solution = self.convex(qp, None)
+        lower = np.concatenate((lower[: sub.width], -free, lower[sub.width :]))
+        upper = np.concatenate((upper[: sub.width], free, upper[sub.width :]))
+        metric = diagonal(np.ones(sub.width + count), sub.matrix)
+        solution = shortest_step(self.convex, metric, beside(sub.matrix, residuals), lower, upper, consistent=True)
         if isinstance(solution, Failure):
             return None
-        blocked = np.any((solution.multipliers != 0) & (qp.lower != qp.upper))
+        blocked = np.any((solution.multipliers != 0) & (lower != upper))
         return solution.step[: sub.width] * (INTERIOR if blocked else 1.0)

@@ -30,6 +30,7 @@ EXTENSIONS = 8  # of the working set in one iteration
 PATIENCE = 5  # iterations without progress beyond rounding noise
 CRAWL = 12  # iterations in which violated equalities must make some progress
 RELAXATION = 0.9  # of feasibility_tol
+NEGLIGIBLE_STEP = 1e-9  # a decrease over a step this short may be the functions' noise
 TINY_STEP = 1e-7  # a step this short and blocked by rows raises the question whether they leave an interior
 
 
@@ -117,7 +118,8 @@ class Auto(Method):
                 self._estimate_multipliers(sub)
             self.exact_hessian = self.evaluator.hessian(point, self.multipliers)
             qp = sub.qp(self.exact_hessian)
-        floor = max(self.optimality.residual, FLAT_SHARE * largest(sub.gradient)) / self.reach or 1.0
+        force = largest(sub.gradient)
+        floor = max(min(self.optimality.residual, force), FLAT_SHARE * force) / self.reach or 1.0
 
         def newton(qp: QP, guess: Vector | None) -> Solution | Failure:
             self.evaluator.counts.qp += 1
@@ -129,6 +131,10 @@ class Auto(Method):
             direction = finder.find(qp, None) or direction
         if direction is None:
             raise Stop(Status.QP_FAILURE, "the QP for the search direction could not be solved")
+        if not force:  # nothing pushes against the constraints, and the QP's multipliers are its metric's artefacts
+            direction.multipliers = Multipliers.initial(point)
+        elif direction.relaxed:  # those of a relaxed QP are as unreliable, and often huge
+            direction.multipliers.rows[self.merit.rows] = self.multipliers.rows[self.merit.rows]
         return direction
 
     def _is_curved(self) -> bool:
@@ -201,10 +207,11 @@ class Auto(Method):
 
     def _progresses(self, search: Search, step: Step) -> bool:
         decrease = search.start - self.merit.value(step.point)
-        if self.error < 0.7 * self._least_error or decrease > 1e-10 * abs(search.start) > 0 or decrease > search.noise:
+        moved = step.length * search.direction.length > NEGLIGIBLE_STEP
+        if self.error < 0.7 * self._least_error or (moved and decrease > min(1e-10 * abs(search.start), search.noise)):
             self._idle = 0.0
         else:
-            self._idle += 0.2 if decrease > 0 else 1.0
+            self._idle += 0.2 if moved and decrease > 0 else 1.0
         self._least_error = min(self._least_error, self.error)
         if len(self.merit.rows):
             struggling = (search.direction.relaxed or step.length < 0.1) and not self.optimality.is_feasible(step.point)
@@ -227,7 +234,8 @@ class Auto(Method):
                 max(self.reach, taken) * (GROWTH if direction.solution.modified or not direction.curvature else 1.0),
             )
         self._maybe_saddle = direction.solution.modified or direction.length > 1e-2
-        self._trust_multipliers = step.length > 0.1 and not direction.relaxed
+        strained = direction.solution.modified and len(self.merit.rows) and direction.fall > 0.1 * direction.length
+        self._trust_multipliers = step.length > 0.1 and not direction.relaxed and not strained
         self.multipliers: Multipliers = direction.multipliers
         if self.secant is not None:
             self.secant.learn(direction.subproblem, step, self.multipliers)

@@ -18,6 +18,9 @@ from pyomo_fsqp.problem.contract import Mask
 ARMIJO = 1e-4
 SHORTEST = 2 * EPS  # a scaled step that moves nothing
 MARATOS = 0.25  # the share of the predicted decrease that the rows' curvature may cost before it is corrected
+STRAIGHT = 0.9  # the share of the linear prediction from which a longer step is tried
+STRETCH = 4.0
+FURTHEST = 200.0
 POLISHES = 2  # such optional corrections of one trial point
 
 
@@ -52,6 +55,8 @@ class Search:
                 t *= 0.5 if first else 0.25
             else:
                 accepted = self._accept(trial, t) or (self._second_chance(trial, t) if first else None)
+                if accepted is trial and first and t == 1:
+                    accepted, t = self._extrapolate(trial)
                 if accepted is None:
                     self.blocking = None
                     if -t * self.slope <= self.noise:
@@ -111,6 +116,18 @@ class Search:
             return trial
         # Where rounding hides the decrease, the model knows better than the values.
         return trial if -self.slope <= self.noise and value <= self.start + self.noise else None
+
+    def _extrapolate(self, best: Point) -> tuple[Point, float]:
+        """Go further where the added curvature held the step back and the objective has none to show."""
+        direction, t = self.direction, 1.0
+        if not direction.solution.modified or self.merit.penalty * direction.fall > -0.1 * self.slope:
+            return best, t
+        while self.merit.value(best) - self.start < STRAIGHT * t * self.slope < -self.noise and t < FURTHEST:
+            trial = self.feasible_trial(STRETCH * t)
+            if trial is None or not self.evaluator.evaluate(trial) or self.merit.value(trial) >= self.merit.value(best):
+                break
+            best, t = trial, STRETCH * t
+        return best, t
 
     def _second_chance(self, trial: Point, t: float) -> Point | None:
         """Correct with values that came only with the objective: the minimax cases, and a simulator's rows."""
