@@ -3,6 +3,7 @@
 from pyomo_fsqp.api import solve
 from pyomo_fsqp.errors import EvaluationError, FsqpWarning, InputError
 from pyomo_fsqp.nl.reader import read_nl
+from pyomo_fsqp.plugin import Minimax, cross_check, multistart
 from pyomo_fsqp.report.result import Result
 from pyomo_fsqp.result import Status
 from pyomo_fsqp.scipy_api import minimax, minimize
@@ -12,11 +13,14 @@ __all__ = [
     "EvaluationError",
     "FsqpWarning",
     "InputError",
+    "Minimax",
     "Result",
     "Status",
     "__version__",
+    "cross_check",
     "minimax",
     "minimize",
+    "multistart",
     "read_nl",
     "solve",
 ]

@@ -1,0 +1,142 @@
+"""The cross-check: Ipopt solves the same problem, from the same start and from our answer."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from enum import Enum
+from typing import Any
+
+import numpy as np
+
+from pyomo_fsqp.api import solve
+from pyomo_fsqp.errors import InputError
+from pyomo_fsqp.ipopt_run import IpoptAnswer, require_cyipopt, solve_with_ipopt
+from pyomo_fsqp.problem.contract import Problem, Vector
+from pyomo_fsqp.result import Outcome, Status
+
+# Two answers are the same if their objectives are this near, relatively and absolutely, or else their points are.
+# An interior-point answer is off by about its last barrier parameter for each active row.
+SAME_OBJECTIVE = 1e-6
+BARRIER_ERROR = 1e-7
+SAME_POINT = 1e-6
+
+
+class Verdict(str, Enum):
+    AGREE = "agree"
+    ANOTHER_LOCAL_SOLUTION = "another local solution"
+    DISAGREE = "disagree"
+
+    def __str__(self) -> str:
+        return self.value
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One run of Ipopt, and how far its answer is from ours. Each difference is the largest absolute one."""
+
+    ipopt: IpoptAnswer
+    objective_difference: float
+    point_difference: float
+    dual_difference: float
+    """Over duals, reduced costs and minimax weights. At a degenerate solution they are not unique, and may differ."""
+    violation_difference: float
+    same: bool
+    """Whether both found the same solution, or the same reason why there is none."""
+
+
+@dataclass(frozen=True)
+class CrossCheck:
+    """What `cross_check` found. Printed, it is a short report."""
+
+    verdict: Verdict
+    reason: str
+    result: Outcome = field(repr=False)
+    """Our answer."""
+    from_start: Comparison = field(repr=False)
+    from_answer: Comparison = field(repr=False)
+
+    def __str__(self) -> str:
+        runs = (self.from_start, self.from_answer)
+        ours, theirs = self.result, [run.ipopt for run in runs]
+        table = [
+            ("", "fsqp", "Ipopt from the start", "Ipopt from our answer"),
+            ("ending", ours.status.value, *(answer.ending for answer in theirs)),
+            ("iterations", *(str(answer.iterations) for answer in (ours, *theirs))),
+            ("objective", *(f"{answer.objective:.10g}" for answer in (ours, *theirs))),
+            ("violation", *(f"{answer.violation:.1e}" for answer in (ours, *theirs))),
+        ]
+        for name in ("objective", "point", "dual", "violation"):
+            table.append((f"{name} difference", "", *(f"{getattr(run, f'{name}_difference'):.1e}" for run in runs)))
+        lines = [f"{label:<21}{first:>19}{second:>24}{third:>24}" for label, first, second, third in table]
+        return "\n".join([f"Cross-check with Ipopt: {self.verdict}. {self.reason}", *lines])
+
+
+def cross_check(
+    problem: Problem,
+    result: Outcome | None = None,
+    *,
+    tee: bool = False,
+    ipopt_options: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> CrossCheck:
+    """Compare `result`, or else a solve with these options, with Ipopt's answers. Only with `tee` is anything printed."""
+    require_cyipopt()
+    if not problem.n:
+        raise InputError("there is nothing to cross-check: the problem has no free variables")
+    if result is None:
+        result = solve(problem, **options)
+    elif (len(result.x), len(result.duals)) != (problem.n, problem.m):
+        raise InputError("the result to be cross-checked is not of this problem: their sizes differ")
+    problem = replace(problem, absolute=result.absolute)  # the option `mode` may have asked for it
+    settings = {"print_level": 5 if tee else 0, **(ipopt_options or {})}
+    from_start = _compare(result, solve_with_ipopt(problem, None, settings))
+    from_answer = _compare(result, solve_with_ipopt(problem, result, settings))
+    check = CrossCheck(*_judge(result, from_start, from_answer), result, from_start, from_answer)
+    if tee:
+        print(check)
+    return check
+
+
+def _largest(differences: Vector) -> float:
+    return float(np.abs(differences).max(initial=0.0))
+
+
+def _compare(ours: Outcome, theirs: IpoptAnswer) -> Comparison:
+    gap = abs(ours.objective - theirs.objective)
+    distance = _largest(ours.x - theirs.x)
+    multipliers = [ours.duals - theirs.duals, ours.reduced_costs - theirs.reduced_costs]
+    if theirs.weights is not None:
+        multipliers.append(ours.weights - theirs.weights)
+    if ours.status in (Status.INFEASIBLE, Status.LOCALLY_INFEASIBLE):
+        same = theirs.ending == "infeasible"
+    elif ours.status is Status.UNBOUNDED:
+        same = theirs.ending == "diverging"
+    else:
+        near = gap <= SAME_OBJECTIVE * abs(theirs.objective) + BARRIER_ERROR
+        coincide = math.isfinite(gap) and _largest((ours.x - theirs.x) / np.maximum(1.0, np.abs(ours.x))) <= SAME_POINT
+        same = theirs.success and ours.feasible and (near or coincide)
+    violation = abs(ours.violation - theirs.violation)
+    return Comparison(theirs, gap, distance, _largest(np.concatenate(multipliers)), violation, bool(same))
+
+
+def _judge(ours: Outcome, from_start: Comparison, from_answer: Comparison) -> tuple[Verdict, str]:
+    """Our answer stands if either run of Ipopt ends with it, unless Ipopt can improve on it from there."""
+    start, answer = from_start.ipopt, from_answer.ipopt
+    if not ours.feasible and (start.success or answer.success):
+        return Verdict.DISAGREE, "Ipopt found a solution, and we found no feasible point."
+    if answer.success and not from_answer.same and _better(ours, answer):
+        return Verdict.DISAGREE, "Ipopt improves on our answer."
+    if from_start.same:
+        return Verdict.AGREE, "From the same start, Ipopt ends as we do."
+    if not from_answer.same:
+        return Verdict.DISAGREE, "Neither run of Ipopt confirms our answer."
+    if not start.success:
+        return Verdict.AGREE, "Ipopt confirms our answer, but fails from the start."
+    kind = "better" if _better(ours, start) else "worse"
+    return Verdict.ANOTHER_LOCAL_SOLUTION, f"Ipopt confirms our answer, but from the start it finds a {kind} one."
+
+
+def _better(ours: Outcome, theirs: IpoptAnswer) -> bool:
+    return theirs.objective > ours.objective if ours.maximize else theirs.objective < ours.objective

@@ -1,0 +1,20 @@
+"""The way in from Pyomo. Importing this registers the solver `fsqp` and the transformation `fsqp.epigraph`."""
+
+import pyomo.environ  # noqa: F401 (Pyomo's own plugins, among them the writer's)
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.core.base import TransformationFactory
+from pyomo.opt import SolverFactory as LegacySolverFactory
+
+from pyomo_fsqp.plugin.epigraph import Epigraph
+from pyomo_fsqp.plugin.legacy import LegacySolver
+from pyomo_fsqp.plugin.minimax import Minimax, explain_to_nl_writer
+from pyomo_fsqp.plugin.solver import Solver
+from pyomo_fsqp.plugin.tools import cross_check, multistart
+
+__all__ = ["Minimax", "cross_check", "multistart"]
+
+_DOC = "Feasible SQP and minimax solver"
+SolverFactory.register("fsqp", doc=_DOC)(Solver)
+LegacySolverFactory.register("fsqp", doc=_DOC)(LegacySolver)
+TransformationFactory.register("fsqp.epigraph", doc="Write each Minimax in epigraph form.")(Epigraph)
+explain_to_nl_writer()
