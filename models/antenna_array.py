@@ -1,0 +1,52 @@
+"""The complex weights that give a row of antennas, half a wavelength apart, its lowest side lobes.
+
+A direction is the sine of the angle from broadside. The answer is Dolph's Chebyshev array, steered to `LOOK`.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_fsqp import Minimax
+
+LOOK = 0.3
+HALF_WIDTH = 0.2  # of the main beam
+
+
+def field(m: pyo.ConcreteModel, direction: float) -> tuple[Any, Any]:
+    """The real and imaginary parts of the far field."""
+    turns = {k: (math.cos(math.pi * k * direction), math.sin(math.pi * k * direction)) for k in m.antennas}
+    return (
+        sum(cos * m.real[k] - sin * m.imag[k] for k, (cos, sin) in turns.items()),
+        sum(sin * m.real[k] + cos * m.imag[k] for k, (cos, sin) in turns.items()),
+    )
+
+
+def power(m: pyo.ConcreteModel, direction: float) -> Any:
+    return sum(part**2 for part in field(m, direction))
+
+
+def build(antennas: int = 12, samples: int = 200) -> pyo.ConcreteModel:
+    m = pyo.ConcreteModel("antenna array")
+    sides = np.linspace([-1, LOOK + HALF_WIDTH], [LOOK - HALF_WIDTH, 1], samples)
+    m.side_lobes = pyo.Set(initialize=sorted(sides.ravel().tolist()))
+    m.antennas = pyo.RangeSet(0, antennas - 1)
+    m.real = pyo.Var(m.antennas, initialize=1 / antennas)
+    m.imag = pyo.Var(m.antennas, initialize=0)
+
+    m.unit_gain = pyo.Constraint([0, 1], rule=lambda m, part: field(m, LOOK)[part] == (1, 0)[part])
+    m.worst = Minimax(m.side_lobes, rule=power)  # the power is smooth at a null, where the field's size is not
+    return m
+
+
+def main() -> None:
+    m = build()
+    pyo.assert_optimal_termination(pyo.SolverFactory("fsqp").solve(m))
+    print(f"highest side lobe {10 * math.log10(pyo.value(m.worst)):.2f} dB")
+    print("amplitudes", *(f"{math.hypot(m.real[k].value, m.imag[k].value):.4f}" for k in m.antennas))
+
+
+if __name__ == "__main__":
+    main()
