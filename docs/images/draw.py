@@ -1,0 +1,110 @@
+"""Draw the pictures of docs/minimax.md. Run it from the repository's root: `python -m docs.images.draw`."""
+
+from pathlib import Path
+
+import numpy as np
+import pyomo.environ as pyo
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+from PIL import Image
+from scipy import optimize
+
+from models import antenna_array, fir_filter, iir_filter, pid_tuning, rational_fit, trajectory
+
+HERE = Path(__file__).parent
+ACTIVE = {"color": "C3", "marker": "o", "markersize": 4, "linestyle": "", "label": "active cases", "clip_on": False}
+COLOURS = 64  # a palette keeps the files small
+
+
+def solved(model: pyo.ConcreteModel, **options: float) -> pyo.ConcreteModel:
+    pyo.assert_optimal_termination(pyo.SolverFactory("fsqp").solve(model, options=options))
+    return model
+
+
+def cases(model: pyo.ConcreteModel, active: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    expressions = model.worst.cases
+    keys = list(model.worst.active_cases if active else expressions)
+    return np.array(keys), np.array([pyo.value(expressions[key]) for key in keys])
+
+
+def fit(axes: Axes) -> None:
+    model = solved(rational_fit.build())
+    t, error = cases(model)
+
+    def residuals(c: np.ndarray) -> np.ndarray:
+        return np.polyval(c[:3], t) / np.polyval([*c[3:], 1], t) - np.exp(t)
+
+    axes.plot(t, optimize.least_squares(residuals, np.zeros(5)).fun, "--", color="0.6", label="least squares")
+    axes.plot(t, error, label="minimax")
+    axes.plot(*cases(model, active=True), **ACTIVE)
+    axes.set(xlabel="t", ylabel="p(t) / q(t) − exp(t)")
+    axes.ticklabel_format(axis="y", scilimits=(0, 0), useMathText=True)
+
+
+def fir(axes: Axes) -> None:
+    model = solved(fir_filter.build())
+    frequencies, error = cases(model)
+    for band, name in ((frequencies <= fir_filter.PASS_EDGE, "pass"), (frequencies >= fir_filter.STOP_EDGE, "stop")):
+        axes.plot(frequencies[band], error[band], label=f"{name} band")
+    axes.plot(*cases(model, active=True), **ACTIVE)
+    axes.set(xlabel="frequency, cycles a sample", ylabel="(amplitude − goal) / weight")
+
+
+def iir(axes: Axes) -> None:
+    frequencies = np.linspace(0, 0.5, 400).tolist()
+    for radius in (0.99, 0.85):
+        model = solved(iir_filter.build(radius))
+        response = [abs(pyo.value(iir_filter.amplitude(model, f))) for f in frequencies]
+        axes.plot(frequencies, response, label=f"poles within {radius}: ripple {pyo.value(model.worst):.3f}")
+    axes.axvspan(iir_filter.PASS_EDGE, iir_filter.STOP_EDGE, color="0.92")
+    axes.set(xlabel="frequency, cycles a sample", ylabel="gain")
+
+
+def antenna(axes: Axes) -> None:
+    model = solved(antenna_array.build())
+    directions = np.linspace(-1, 1, 600).tolist()
+    axes.plot(directions, 10 * np.log10([pyo.value(antenna_array.power(model, d)) for d in directions]), label="power")
+    active, power = cases(model, active=True)
+    axes.plot(active, 10 * np.log10(power), **ACTIVE)
+    axes.set(xlabel="sine of the angle from broadside", ylabel="dB", ylim=(-45, 2))
+
+
+def pid(axes: Axes) -> None:
+    model = solved(pid_tuning.build(), **pid_tuning.OPTIONS)
+    times = np.linspace(0, 20, 400)
+    for name, plant in pid_tuning.PLANTS.items():
+        error = pid_tuning.step_response(model.kp.value, model.ki.value, model.kd.value, *plant, times)[:, 0]
+        axes.plot(times, 1 - error, label=f"{name}: cost {pyo.value(model.worst.cases[name]):.2f}")
+    axes.set(xlabel="time", ylabel="output")
+
+
+def path(axes: Axes) -> None:
+    positions = trajectory.positions(solved(trajectory.build()))
+    for x, y, radius in trajectory.PILLARS:
+        axes.add_patch(Circle((x, y), radius, color="0.8"))
+    axes.plot(*positions.T, label="path")
+    axes.plot(*positions[::20].T, ".", color="C1", label="equal steps in time")
+    axes.set(xlabel="x, m", ylabel="y, m", aspect="equal")
+
+
+def main() -> None:
+    pictures = {
+        "rational_fit": fit,
+        "fir_filter": fir,
+        "iir_filter": iir,
+        "antenna_array": antenna,
+        "pid_tuning": pid,
+        "trajectory": path,
+    }
+    for name, draw in pictures.items():
+        figure = Figure(figsize=(7, 2.9), layout="constrained")
+        draw(figure.subplots())
+        figure.legend(loc="outside upper center", ncols=4, frameon=False, fontsize="small")
+        file = HERE / f"{name}.png"
+        figure.savefig(file, dpi=100)
+        Image.open(file).convert("RGB").quantize(COLOURS, Image.Quantize.FASTOCTREE).save(file, optimize=True)
+
+
+if __name__ == "__main__":
+    main()
