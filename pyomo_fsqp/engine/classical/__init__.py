@@ -1,0 +1,1 @@
+"""What the four published methods share: dense subproblems, a Hessian model, a search, and the shape of an iteration."""

@@ -1,0 +1,64 @@
+"""The Hessian of a published method: a BFGS matrix, or the exact one with that matrix in reserve."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_fsqp.engine.method import Method
+from pyomo_fsqp.engine.point import Point
+from pyomo_fsqp.engine.quasi_newton import BFGS, secant_curvature
+from pyomo_fsqp.problem.contract import Vector
+from pyomo_fsqp.qp.contract import QP, Failure, Solution
+from pyomo_fsqp.qp.matrices import largest
+
+FLOOR_CHANGE = 4.0  # of the curvature lent to flat directions: down after a full step, up after a shortened one
+
+
+class HessianModel:
+    def __init__(self, method: Method, point: Point, first: Vector, remembered: Vector | None) -> None:
+        """`first` is the matrix of a cold start and of every reset."""
+        self._method, self._first = method, first
+        self.secant = BFGS(first if remembered is None else remembered)
+        self.exact: Vector | None = None
+        """The exact Hessian, while it is in use."""
+        scale = method.scale.at(point.x)
+        self._floor = largest(point.gradients * scale) or 1.0
+        if remembered is not None:
+            self.secant.updates = 1
+            method.optimality.curvature = largest(remembered.diagonal() * scale * scale)
+
+    @property
+    def matrix(self) -> Vector:
+        return self.secant.matrix if self.exact is None else self.exact
+
+    def move_to(self, point: Point) -> None:
+        method = self._method
+        if method.evaluator.assembly is not None:
+            self.exact = method.exact_hessian = method.evaluator.hessian(point, method.multipliers)
+
+    def solve(self, qp: QP, guess: Vector | None) -> Solution | Failure:
+        """Solve a QP whose Hessian is `matrix`."""
+        if self.exact is None:
+            return self._method.solve(qp, guess)
+        self._method.evaluator.counts.qp += 1
+        return self._method.solver.solve_newton(qp, guess, self._floor)
+
+    def observe(self, point: Point, move: Vector, change: Vector, length: float) -> None:
+        """Note the true curvature along a step, which the stopping test needs, and how well the step went."""
+        self._method.optimality.curvature = secant_curvature(move, change, self._method.scale.at(point.x))
+        self._floor *= 1 / FLOOR_CHANGE if length == 1 else min(FLOOR_CHANGE, 1 / length)
+
+    def reset(self) -> None:
+        self.secant = BFGS(self._first)
+
+    def fall_back(self) -> bool:
+        """From the exact Hessian to BFGS for this point, or from BFGS to the first matrix. False if already there."""
+        if self.exact is not None:
+            self.exact = None
+            return True
+        learnt = self.secant.updates > 0
+        self.reset()
+        return learnt
+
+    def curvature(self, step: Vector) -> float:
+        return float(np.maximum(0.0, step @ self.matrix @ step))

@@ -1,0 +1,204 @@
+"""One iteration of a published method: a direction and its tests, a search, and the updates."""
+
+from __future__ import annotations
+
+import math
+import time
+from abc import abstractmethod
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_fsqp.engine.classical.hessian import HessianModel
+from pyomo_fsqp.engine.classical.subproblem import Direction, Subproblem
+from pyomo_fsqp.engine.evaluator import Evaluator
+from pyomo_fsqp.engine.method import Method, Stop
+from pyomo_fsqp.engine.optimality import ACCEPTABLE
+from pyomo_fsqp.engine.point import Multipliers, Point, Step
+from pyomo_fsqp.engine.projection import listed
+from pyomo_fsqp.problem.contract import Vector
+from pyomo_fsqp.qp.matrices import largest
+from pyomo_fsqp.result import Memory, Status
+
+PATIENCE = 8  # iterations in a row that change nothing beyond rounding
+ERROR_PROGRESS = 0.7  # a fall in the optimality error to this share of its least is progress
+VIOLATION_PROGRESS = 0.999  # and so is such a fall in the violation
+IN_CONFLICT = 1e-6  # the least share of the largest violation that gets a row named as a cause
+DRIFT = 0.1  # the share of a linear row's tolerance that a step need not make good
+
+
+def norm(vector: Vector) -> np.float64:
+    """A NumPy number, whose powers overflow to infinity and do not raise."""
+    return np.sqrt(vector @ vector)
+
+
+class Classical(Method):
+    """A subclass supplies the steps of its algorithm. The safeguards against rounding are here."""
+
+    def __init__(self, evaluator: Evaluator, point: Point, deadline: float, memory: Memory | None = None) -> None:
+        super().__init__(evaluator, point, deadline, memory)
+        self.deadline = deadline
+        self.hessian = HessianModel(self, point, self.first_matrix(point), memory.hessian if memory else None)
+        self.penalties: Vector = np.zeros(evaluator.m)
+        """One for each row, in every method: so those of a warm start fit, whichever method left them."""
+        if memory is not None and memory.penalties is not None and memory.penalties.shape == (evaluator.m,):
+            self.penalties = np.where(evaluator.nonlinear, memory.penalties, 0.0)
+        self.direction: Direction | None = None
+        self._idle, self._least_error = 0, math.inf
+        self._may_sharpen = evaluator.differences is not None
+
+    @abstractmethod
+    def find_direction(self, point: Point) -> Direction | None:
+        """The basic direction, with the problem's multipliers. None if its subproblem has no solution."""
+
+    @abstractmethod
+    def passes_tests(self, point: Point, direction: Direction) -> bool:
+        """The algorithm's own stopping rule."""
+
+    @abstractmethod
+    def advance(self, point: Point) -> Step | None:
+        """Search from `direction`, and make the updates."""
+
+    @abstractmethod
+    def last_resort(self, point: Point) -> Step | None:
+        """What to do when no Hessian gives a step. May raise `Stop`."""
+
+    def first_matrix(self, point: Point) -> Vector:
+        return np.eye(len(point.x))
+
+    def remember(self) -> tuple[Vector | None, Vector | None]:
+        return self.hessian.secant.matrix, self.penalties
+
+    def converged(self, point: Point) -> bool:
+        if not point.gradients.any():  # the multipliers are zero, which a QP would blur by rounding
+            estimates, self.multipliers = self.multipliers, Multipliers.initial(point)
+            if self.measure(point) <= self.tolerance:
+                return True
+            self.multipliers = estimates
+        self.hessian.move_to(point)
+        self.redirect(point)
+        if self.direction is None or self.error > self.tolerance:
+            return False
+        # A rule that rounding puts out of reach does not hold up a point that passes the check.
+        return self._idle > 0 or self.passes_tests(point, self.direction)
+
+    def redirect(self, point: Point) -> None:
+        self.direction = self.find_direction(point) if len(point.x) else None
+        if self.direction is not None:
+            self.multipliers = self.direction.multipliers
+        self.measure(point)
+
+    def step(self, point: Point) -> Step | None:
+        step = self.advance(point) if self._idle < PATIENCE else None
+        if step is None:
+            self._idle = 0
+            if self._may_sharpen:  # the driver's better differences come before any blame on the Hessian
+                self._may_sharpen = False
+                if self.options.difference == "auto":
+                    return None
+            step = self._recover(point)
+        if step is not None:
+            self._idle = 0 if self.progresses(point, step.point) else self._idle + 1
+        return step
+
+    def _recover(self, point: Point) -> Step | None:
+        """A step with a plainer Hessian, or by the last resort. It counts only if it makes progress."""
+        while self.error > ACCEPTABLE * self.options.tol and time.perf_counter() < self.deadline:
+            if not self.hessian.fall_back():
+                return self.last_resort(point)
+            self.redirect(point)
+            secant = self.hessian.secant.matrix
+            step = self.advance(point)
+            if step is not None and self.progresses(point, step.point):
+                return step
+            if self.exact_hessian is None:
+                self.hessian.secant.matrix, self.hessian.secant.updates = secant, 0
+        return None
+
+    def progresses(self, old: Point, new: Point) -> bool:
+        closer = self.error < ERROR_PROGRESS * self._least_error
+        if closer:
+            self._least_error = self.error
+        if closer or abs(new.value - old.value) > self.noise(old):
+            return True
+        violation = self.evaluator.violation
+        return violation(new) < VIOLATION_PROGRESS * violation(old) and self.optimality.infeasibility(old) > 1
+
+    # Parts for the subclasses' steps
+
+    def note(self, **values: float | Vector) -> None:
+        """Keep values of this step for the log."""
+        if self.verbose:
+            self.details.update({name.replace("_", " "): value for name, value in values.items()})
+
+    def infeasible(self, point: Point, reason: str) -> Stop:
+        """The ending at a point whose nonlinear rows cannot be brought closer."""
+        excess = self.evaluator.excess(point.c)
+        conflicts = np.nonzero(excess >= IN_CONFLICT * excess.max())[0].tolist()
+        names = listed(self.evaluator.problem.names.rows, conflicts)
+        message = f"no feasible point was found: the violation stays at {excess.max():.3g}, {reason}, in these rows: "
+        return Stop(Status.LOCALLY_INFEASIBLE, message + names, conflicts)
+
+    def limits(self, point: Point, row_lower: Vector, row_upper: Vector) -> tuple[Vector, Vector]:
+        """How far the variables and rows may move from a point. Rounding in the linear rows is forgiven."""
+        evaluator = self.evaluator
+        lower, upper = row_lower - point.c, row_upper - point.c
+        if evaluator.nonlinear_count < evaluator.m:
+            rows, allowed = evaluator.linear_rows, DRIFT * evaluator.linear_tolerances(point.x)
+            drift = np.minimum(np.maximum(lower[rows], 0.0), allowed) + np.maximum(
+                np.minimum(upper[rows], 0.0), -allowed
+            )
+            lower[rows] -= drift
+            upper[rows] -= drift
+        return np.concatenate((evaluator.x_lower - point.x, lower)), np.concatenate(
+            (evaluator.x_upper - point.x, upper)
+        )
+
+    def subproblem(self, point: Point, row_lower: Vector, row_upper: Vector) -> Subproblem:
+        """The QP of plain SQP."""
+        return Subproblem(
+            self.hessian.matrix,
+            np.zeros(len(point.x)),
+            point.f - point.value,
+            point.gradients,
+            point.jacobian,
+            *self.limits(point, row_lower, row_upper),
+            self.scale.at(point.x),
+        )
+
+    def correction(
+        self, sub: Subproblem, direction: Direction, ahead: Point, limits: tuple[Vector, Vector]
+    ) -> Vector | None:
+        """The second-order correction: `sub` again, about the end of a step, with the values found there.
+
+        `sub.gradient` must include the model's change over the step. None if the correction is longer than the step.
+        """
+        lower, upper = self.limits(ahead, *limits)
+        found = replace(sub, values=ahead.f - ahead.f.max(), lower=lower, upper=upper).solve(
+            self.hessian.solve, direction.multipliers
+        )
+        return found.step if found is not None and 0 < norm(found.step) <= norm(direction.step) else None
+
+    def secant_pair(self, point: Point, step: Step) -> tuple[Vector, Vector]:
+        """The step, and the change in the Lagrangian's gradient over it. Call it once for each step."""
+        gradient = self.multipliers.lagrangian_gradient
+        move, change = step.point.x - point.x, gradient(step.point) - gradient(point)
+        self.hessian.observe(point, move, change, step.length)
+        return move, change
+
+    def row_noise(self, point: Point) -> Vector:
+        """The rounding error in each row, from the size of the terms that may have cancelled in it."""
+        return self.options.function_precision * (np.abs(point.jacobian) @ np.abs(point.x) + np.abs(point.c))
+
+    def noise(self, point: Point, prices: float | Vector = 0.0) -> float:
+        """The rounding error in a merit function that charges these prices for the rows."""
+        size = np.abs(point.x)
+        terms = abs(point.value) + largest(self.multipliers.weights @ np.abs(point.gradients) @ size)
+        terms += float(size @ np.abs(self.hessian.matrix) @ size) if self.hessian.secant.updates else 0.0
+        rows = float((np.abs(self.multipliers.rows) + prices) @ self.row_noise(point))
+        return 4 * (self.options.function_precision * terms + rows)
+
+
+def slope(point: Point, step: Vector) -> float:
+    """The change in the largest case that the linearisation predicts."""
+    return float(np.maximum.reduce(point.f - point.value + point.gradients @ step))

@@ -1,0 +1,189 @@
+"""The steps that FSQP-AL and FSQP-NL have in common."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from pyomo_fsqp.engine.classical.method import Classical, norm, slope
+from pyomo_fsqp.engine.classical.search import Decrease, Search
+from pyomo_fsqp.engine.classical.subproblem import Direction, Subproblem
+from pyomo_fsqp.engine.evaluator import Evaluator
+from pyomo_fsqp.engine.fsqp.equalities import GROWTH, OneSided
+from pyomo_fsqp.engine.fsqp.trials import Trials
+from pyomo_fsqp.engine.method import Stop
+from pyomo_fsqp.engine.point import Point, Step
+from pyomo_fsqp.problem.contract import Mask, Vector
+from pyomo_fsqp.qp.matrices import largest, row_norms
+from pyomo_fsqp.result import Memory, Status
+
+# The guide's parameters.
+ARMIJO = 0.1  # α
+MARGIN_SHARE = 0.01  # ν
+MARGIN_POWER = 2.5  # τ₂
+NEARNESS = 0.2  # the share of the step within which a row or case counts as active
+SHORT_STEP = 0.1  # a step shorter than this resets a Hessian ...
+RESET_AGE = 5  # ... that has had more than this many updates a variable
+
+LOOSEST_CHECK = 1e-2  # however loose `eps` is, a larger optimality error is no success
+PENALTY_RAISES = 12  # at a point where the modified problem is solved but an equality fails
+HOPELESS_PENALTY = 1e16  # over the first gradient's size: the objective is lost in the rounding of the penalty term
+
+
+class Fsqp(Classical):
+    keeps_feasible = True
+    penalty_margin: ClassVar[float]
+    """ε₁."""
+
+    def __init__(self, evaluator: Evaluator, point: Point, deadline: float, memory: Memory | None = None) -> None:
+        """Step 0. Phase 1 has made the point feasible."""
+        super().__init__(evaluator, point, deadline, memory)
+        self.problem = OneSided(evaluator, point, self.penalties)
+        self.is_curved = len(self.problem.sides) > 0
+        self._guess = self.multipliers
+        """The multipliers of the modified problem's last QP."""
+        self._highest_penalty = HOPELESS_PENALTY * max(1.0, largest(point.gradients))
+
+    @abstractmethod
+    def move(self, point: Point, d0: Vector, trials: Trials) -> Step | None:
+        """From d0 to the next iterate."""
+
+    @property
+    def tolerance(self) -> float:
+        return max(self.options.tol, min(self.options.eps or 0.0, LOOSEST_CHECK))
+
+    def find_direction(self, point: Point) -> Direction | None:
+        """Step 1 i: d0, from QP(x, H, p)."""
+        sub = self._modified_subproblem(point)
+        found = sub.solve(self.hessian.solve, self._guess)
+        if self.hessian.exact is not None and (found is None or self.slope(point, found.step) > self.noise(point)):
+            found = sub.solve(self.hessian.solve)  # the predicted active set misled the convexification
+        if found is None:
+            return None
+        self._guess = found.multipliers
+        if len(self.problem.rows):
+            self.penalty = largest(self.penalties)
+        return Direction(found.step, self.problem.original(found.multipliers))
+
+    def passes_tests(self, point: Point, direction: Direction) -> bool:
+        """The guide's rule, or one of the paper's two. The equalities' residuals are part of the shared check."""
+        rule, eps = self.options.stop_rule, self.options.eps or self.options.tol
+        if rule == "kkt":
+            return bool(norm(self.multipliers.lagrangian_gradient(point) - self.multipliers.bounds) <= eps)
+        return bool(norm(direction.step) <= eps * (norm(point.x) if rule == "relative-step" else 1.0))
+
+    def advance(self, point: Point) -> Step | None:
+        if self.direction is None or self.penalty > self._highest_penalty:
+            return None
+        self.details = {}
+        self.note(d0=self.direction.step)
+        step = self.move(point, self.direction.step, Trials(self.evaluator, self.problem, self._guess.rows != 0))
+        if step is not None:
+            self._update(point, step)
+        return step
+
+    def last_resort(self, point: Point) -> Step | None:
+        """Where only the equalities fail, the guide would take null steps while their penalties grow."""
+        if self.optimality.is_feasible(point):
+            if self.direction is None:
+                raise Stop(Status.QP_FAILURE, "the QP for the direction d0 could not be solved")
+            return None
+        for _ in range(PENALTY_RAISES):
+            self.penalties[self.evaluator.excess(point.c) > self.row_noise(point)] *= GROWTH
+            self.redirect(point)
+            step = self.advance(point)
+            if step is not None and self.progresses(point, step.point):
+                return step
+        raise self.infeasible(point, "however high the equalities' penalties")
+
+    def slope(self, point: Point, step: Vector) -> float:
+        """f'(x, d, p)."""
+        return slope(point, step) + float(self.problem.gradient(point) @ step)
+
+    def promised(self, point: Point, step: Vector) -> float:
+        """δ, the slope in the search's test."""
+        if self.is_curved or self.hessian.exact is not None:
+            return self.slope(point, step)
+        return -self.hessian.curvature(step)
+
+    def feasible_direction(self, point: Point, eta: float, centre: Vector, cases: tuple[Vector, Vector]) -> Vector:
+        """Step 1 ii: d1 minimises η/2 |d - centre|² + γ, where γ bounds the linearised `cases`."""
+        evaluator, linear = self.evaluator, self.evaluator.linear
+        kept = np.concatenate((np.ones(evaluator.n, bool), linear))
+        lower, upper = self.limits(point, evaluator.row_lower, evaluator.row_upper)
+        metric, scale = eta * np.eye(evaluator.n), np.ones(evaluator.n)
+        sub = Subproblem(metric, -eta * centre, *cases, point.jacobian[linear], lower[kept], upper[kept], scale)
+        found = sub.solve(self.solve)
+        if found is None:
+            raise Stop(Status.QP_FAILURE, "the QP for the direction d1 could not be solved")
+        self.note(d1=found.step)
+        return found.step
+
+    def bend(self, point: Point, d: Vector, trials: Trials) -> Vector | None:
+        """Step 1 iv of FSQP-AL and 1 vii of FSQP-NL: the correction, from the active functions' values at x + d."""
+        minimax, size = len(point.f) > 1, norm(d)
+        if not (self.is_curved or minimax):
+            return None
+        active = self._active_rows(point, size)
+        probe = trials.probe(point.x + d, active)
+        predicted = point.c + point.jacobian @ d  # stands in for the rows that were not evaluated
+        if not np.isfinite(probe.c[active & ~self.evaluator.problem.constraints.simulated]).all():
+            return None
+        evaluated = trials.admit(probe.x) if minimax else None
+        values = point.f + point.gradients @ d if evaluated is None else evaluated.f
+        if minimax:
+            values = np.where(self._active_cases(point, size), values, -np.inf)
+        ahead = Point(probe.x, np.where(np.isfinite(probe.c), probe.c, predicted), values)
+
+        margin = min(MARGIN_SHARE * size, size**MARGIN_POWER) + self.row_noise(point)
+        margin = np.where(
+            self.evaluator.nonlinear, np.minimum(margin, (self.problem.upper - self.problem.lower) / 4), 0
+        )
+        limits = (
+            np.where(active, self.problem.lower + margin, -np.inf),
+            np.where(active, self.problem.upper - margin, np.inf),
+        )
+        sub = self._modified_subproblem(point)
+        sub = replace(sub, gradient=sub.gradient + self.hessian.matrix @ d)
+        correction = self.correction(sub, Direction(d, self._guess), ahead, limits)
+        self.note(correction=0.0 if correction is None else correction)
+        return correction
+
+    def search(self, point: Point, trials: Trials, reference: float, promised: float) -> Search:
+        """Step 2 of FSQP-AL and 1 viii of FSQP-NL: halve t until the rows hold and f_m is enough below `reference`."""
+        merit = self.problem.merit
+        decrease = Decrease(merit(point), reference, promised, ARMIJO, self.noise(point, self.penalties))
+        self.note(slope=promised)
+        return Search(self.evaluator, self.deadline, trials.admit, lambda trial, _: merit(trial), decrease, False)
+
+    def _modified_subproblem(self, point: Point) -> Subproblem:
+        sub = self.subproblem(point, self.problem.lower, self.problem.upper)
+        sub.gradient = self.problem.gradient(point)
+        return sub
+
+    def _active_rows(self, point: Point, size: float) -> Mask:
+        """I^g, and the equalities."""
+        evaluator = self.evaluator
+        near = -evaluator.excess(point.c) <= NEARNESS * size * row_norms(point.jacobian)
+        return near | (self._guess.rows != 0) | (evaluator.row_lower == evaluator.row_upper)
+
+    def _active_cases(self, point: Point, size: float) -> Mask:
+        """I^f."""
+        weights = self._guess.weights
+        leader = weights.argmax()
+        reach = NEARNESS * size * row_norms(point.gradients - point.gradients[leader])
+        return (np.abs(point.f - point.f[leader]) <= reach) | (weights > 0)
+
+    def _update(self, point: Point, step: Step) -> None:
+        """The updates: Powell's BFGS formula or a reset, then the penalties."""
+        move, change = self.secant_pair(point, step)
+        if self.hessian.secant.updates > RESET_AGE * len(move) and step.length < SHORT_STEP:
+            self.hessian.reset()
+        else:
+            self.hessian.secant.update(move, change)
+        self.problem.update(point, self.multipliers, self.penalty_margin)
+        if len(self.problem.rows):
+            self.note(penalties=self.penalties[self.problem.rows])
