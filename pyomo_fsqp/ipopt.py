@@ -12,15 +12,16 @@ import numpy as np
 
 from pyomo_fsqp.api import solve
 from pyomo_fsqp.errors import InputError
-from pyomo_fsqp.ipopt_run import IpoptAnswer, require_cyipopt, solve_with_ipopt
+from pyomo_fsqp.ipopt_run import TOL, IpoptAnswer, require_cyipopt, solve_with_ipopt
 from pyomo_fsqp.problem.contract import Problem, Vector
 from pyomo_fsqp.result import Outcome, Status
 
-# Two answers are the same if their objectives are this near, relatively and absolutely, or else their points are.
-# An interior-point answer is off by about its last barrier parameter for each active row.
+# Two answers are the same if their objectives are this near, relatively, or else their points are.
 SAME_OBJECTIVE = 1e-6
-BARRIER_ERROR = 1e-7
 SAME_POINT = 1e-6
+# An interior point is worse than the optimum by about the last barrier parameter for each active row, and Ipopt
+# stops by a scaled test. So its objective may be worse than ours by this much too, though never better.
+BARRIER_ERROR = 1e-6
 
 
 class Verdict(str, Enum):
@@ -60,12 +61,13 @@ class CrossCheck:
     def __str__(self) -> str:
         runs = (self.from_start, self.from_answer)
         ours, theirs = self.result, [run.ipopt for run in runs]
+        answers: list[Outcome | IpoptAnswer] = [ours, *theirs]
         table = [
             ("", "fsqp", "Ipopt from the start", "Ipopt from our answer"),
             ("ending", ours.status.value, *(answer.ending for answer in theirs)),
-            ("iterations", *(str(answer.iterations) for answer in (ours, *theirs))),
-            ("objective", *(f"{answer.objective:.10g}" for answer in (ours, *theirs))),
-            ("violation", *(f"{answer.violation:.1e}" for answer in (ours, *theirs))),
+            ("iterations", *(str(answer.iterations) for answer in answers)),
+            ("objective", *(f"{answer.objective:.10g}" for answer in answers)),
+            ("violation", *(f"{answer.violation:.1e}" for answer in answers)),
         ]
         for name in ("objective", "point", "dual", "violation"):
             table.append((f"{name} difference", "", *(f"{getattr(run, f'{name}_difference'):.1e}" for run in runs)))
@@ -81,7 +83,7 @@ def cross_check(
     ipopt_options: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> CrossCheck:
-    """Compare `result`, or else a solve with these options, with Ipopt's answers. Only with `tee` is anything printed."""
+    """Compare `result`, or else a solve with these options, with Ipopt's answers. Only `tee` prints anything."""
     require_cyipopt()
     if not problem.n:
         raise InputError("there is nothing to cross-check: the problem has no free variables")
@@ -90,7 +92,9 @@ def cross_check(
     elif (len(result.x), len(result.duals)) != (problem.n, problem.m):
         raise InputError("the result to be cross-checked is not of this problem: their sizes differ")
     problem = replace(problem, absolute=result.absolute)  # the option `mode` may have asked for it
-    settings = {"print_level": 5 if tee else 0, **(ipopt_options or {})}
+    # With its default barrier updates Ipopt can circle for thousands of iterations on an infeasible problem.
+    barrier = "monotone" if result.feasible else "adaptive"
+    settings = {"print_level": 5 if tee else 0, "mu_strategy": barrier, **(ipopt_options or {})}
     from_start = _compare(result, solve_with_ipopt(problem, None, settings))
     from_answer = _compare(result, solve_with_ipopt(problem, result, settings))
     check = CrossCheck(*_judge(result, from_start, from_answer), result, from_start, from_answer)
@@ -114,11 +118,20 @@ def _compare(ours: Outcome, theirs: IpoptAnswer) -> Comparison:
     elif ours.status is Status.UNBOUNDED:
         same = theirs.ending == "diverging"
     else:
-        near = gap <= SAME_OBJECTIVE * abs(theirs.objective) + BARRIER_ERROR
+        near = gap <= SAME_OBJECTIVE * abs(theirs.objective) + _allowance(ours, theirs)
         coincide = math.isfinite(gap) and _largest((ours.x - theirs.x) / np.maximum(1.0, np.abs(ours.x))) <= SAME_POINT
         same = theirs.success and ours.feasible and (near or coincide)
     violation = abs(ours.violation - theirs.violation)
     return Comparison(theirs, gap, distance, _largest(np.concatenate(multipliers)), violation, bool(same))
+
+
+def _allowance(ours: Outcome, theirs: IpoptAnswer) -> float:
+    """By how much Ipopt's objective may differ from ours because of the way Ipopt stops."""
+    if not _better(ours, theirs):
+        return BARRIER_ERROR * max(1.0, abs(theirs.objective))
+    # To first order, that is what it can gain by violating rows and bounds a little.
+    prices = 1.0 + np.abs(theirs.duals).sum() + np.abs(theirs.reduced_costs).sum()
+    return float(prices * max(theirs.violation, TOL))
 
 
 def _judge(ours: Outcome, from_start: Comparison, from_answer: Comparison) -> tuple[Verdict, str]:

@@ -16,10 +16,11 @@ from pyomo_fsqp.problem.differences import Differences
 from pyomo_fsqp.problem.epigraph_form import EpigraphForm
 from pyomo_fsqp.result import Counts, Outcome
 
+TOL = 1e-9  # tighter than our default, so that a difference is ours to explain
 SETTINGS = {
     "sb": "yes",  # no banner
     "option_file_name": "",  # an ipopt.opt that lies about is meant for another model
-    "tol": 1e-9,
+    "tol": TOL,
     "bound_relax_factor": 1e-10,  # the default, 1e-8, lets Ipopt undercut an optimum with large multipliers
 }
 # Without these Ipopt would first push the point well inside, and then solve the problem anew.

@@ -104,7 +104,8 @@ def _refuse_several_objectives(found: Components) -> None:
 def refuse_discrete(variables: list[Any]) -> None:
     for variable in variables:
         if not variable.is_continuous():
+            kind = "binary (integer)" if variable.is_binary() else "integer"
             raise InputError(
-                f"variable '{variable.name}' is {'binary (integer)' if variable.is_binary() else 'integer'}: {DISCRETE}. "
+                f"variable '{variable.name}' is {kind}: {DISCRETE}. "
                 "Fix it, or relax it with the transformation 'core.relax_integer_vars'"
             )

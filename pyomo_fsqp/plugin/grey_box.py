@@ -161,9 +161,9 @@ class GreyFunctions(Functions):
             jacobian = self._simulator.result(self._inputs.at(x), self._part.jacobian, shape)
         else:
             jacobian = np.full(shape, np.nan)
-        entries = np.zeros((self.size, self.pattern.lengths[0]))
-        np.add.at(entries, (slice(None), self._place_of), jacobian[:, self._inputs.free])
-        return (entries if rows is None else entries[rows]).ravel()
+        by_column = np.zeros((self.pattern.lengths[0], self.size))
+        np.add.at(by_column, self._place_of, jacobian.T[self._inputs.free])
+        return (by_column.T if rows is None else by_column.T[rows]).ravel()
 
     def hessian_pattern(self) -> tuple[Indices, Indices] | None:
         if not (self.user_derivatives and self._simulator.supplies(self._part.hessian)):

@@ -80,6 +80,7 @@ class Minimax(ScalarObjective):
     """
 
     Skip = Objective.Skip
+    _constructed: bool
 
     def __init__(
         self,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TextIO
 
@@ -77,12 +77,15 @@ class Runner:
     last_cross_check: ipopt.CrossCheck | None = None
     """The comparison with Ipopt, if the last solve had `cross_check=True`."""
 
+    variables: Sequence[Any] = ()
+    """The model's variables in the order of `x`, in a callback and in `last_result`."""
     _warned: frozenset[str] = frozenset()
 
     def _run(self, model: Any, request: Request) -> tuple[Translation | None, Result]:
         """Solve, but load nothing. There is no translation if the model's constants alone make it infeasible."""
         warm = self.last_result if request.warm_start is True else request.warm_start or None
         self.last_result = self.last_cross_check = None
+        self.variables = ()
         if request.cross_check:
             require_cyipopt()
         try:
@@ -90,7 +93,7 @@ class Runner:
         except InfeasibleConstraintException as error:
             self.last_result = _refuted(str(error), request)
             return None, self.last_result
-        problem = translation.problem
+        problem, self.variables = translation.problem, translation.variables
         if request.files is not None:
             request.files.write_problem(translation)
         options = self._unwarned(request.options)
