@@ -11,8 +11,8 @@ from pyomo_fsqp.nl.operators import ARITY, LIST
 
 # The fields after each letter: i is a 32-bit integer, h a 16-bit one, d a double.
 _FIELDS = {
-    "C": "i", "L": "i", "O": "ii", "V": "iii", "F": "iii", "S": "ii", "J": "ii", "G": "ii", "x": "i", "d": "i", "k": "i",
-    "r": "", "b": "", "o": "i", "v": "i", "n": "d", "s": "h", "l": "i", "f": "ii", "h": "",
+    "C": "i", "L": "i", "O": "ii", "V": "iii", "F": "iii", "S": "ii", "J": "ii", "G": "ii", "x": "i", "d": "i",
+    "k": "i", "r": "", "b": "", "o": "i", "v": "i", "n": "d", "s": "h", "l": "i", "f": "ii", "h": "",
 }  # fmt: skip
 _BOUND_FIELDS = {"0": "dd", "1": "d", "2": "d", "3": "", "4": "d", "5": "ii"}
 

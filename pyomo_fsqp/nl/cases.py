@@ -144,7 +144,8 @@ def split_cases(forest: Forest, objectives: Bodies, maximize: bool) -> Cases | N
         return None
     alone = all(ends_in_abs) and all(len(case) == 1 for _, case in sums)
     absolute = alone and not maximize and not objectives.coefficients.any()
-    origins, made = [], []
+    origins: list[int] = []
+    made: list[int] = []
     for (origin, case), is_abs in zip(sums, ends_in_abs, strict=True):
         alternatives = [case]
         if is_abs:

@@ -28,8 +28,8 @@ class External(Protocol):
     def simulated(self) -> bool:
         """False for a cheap library function, which may be called at any point."""
 
-    def evaluate(self, arguments: Arguments, order: int) -> Evaluation:
-        """Derivatives up to `order` at least. Those for constant arguments are never read."""
+    def evaluate(self, arguments: Arguments, order: int, known: Evaluation | None) -> Evaluation:
+        """Derivatives up to `order` at least; those for constants are never read. `known` came from these arguments."""
 
 
 Binder = Callable[[str, tuple[float | str | None, ...]], External]
@@ -61,7 +61,7 @@ class Calls:
                     return known
             else:
                 known = None
-        result = _attempt(function, arguments, order)
+        result = _attempt(function, arguments, order, known)
         if known is not None:
             # The value stands as first reported, even if its derivatives fail or the simulator is noisy.
             if result is None:
@@ -101,9 +101,9 @@ class Calls:
         return Operator("call", count, value, first, second if supplied >= 2 else None, pairs)
 
 
-def _attempt(function: External, arguments: Arguments, order: int) -> Evaluation | None:
+def _attempt(function: External, arguments: Arguments, order: int, known: Evaluation | None) -> Evaluation | None:
     try:
-        value, gradient, hessian = function.evaluate(arguments, order)
+        value, gradient, hessian = function.evaluate(arguments, order, known)
     except EvaluationError:
         return None
     return None if math.isnan(value) else (float(value), gradient, hessian)

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pyomo_fsqp.nl.external import Calls
-from pyomo_fsqp.nl.links import Links
+from pyomo_fsqp.nl.links import Columns, Links
 from pyomo_fsqp.nl.operators import CALL, CONSTANT, DEFINED, STRING
 from pyomo_fsqp.problem.contract import Indices
 
@@ -24,7 +24,6 @@ Node = tuple[int, int, float]
     DEFINED     the defining tree         a coefficient
     STRING      its place in `strings`    unused
 """
-NODE = np.dtype([("code", np.uint8), ("link", np.intp), ("number", np.float64)], align=True)
 Trait = TypeVar("Trait")
 
 
@@ -45,8 +44,8 @@ class Forest:
     """A defined variable's tree comes before every tree that uses it."""
 
     n: int
-    nodes: Any
-    """A list of `Node` from the line reader, or an array of `NODE` from the bulk reader."""
+    nodes: list[Node] | Columns
+    """A list from the line reader, and columns from the bulk reader."""
     starts: Any
     """Where each tree starts, and where the last one ends: a list or an array likewise."""
     codes: frozenset[int]
@@ -58,13 +57,11 @@ class Forest:
         return Forest, (self.n, self.nodes, self.starts, self.codes, self.strings, self.calls)
 
     def tree(self, tree: int) -> list[Node]:
-        nodes = self.nodes[self.starts[tree] : self.starts[tree + 1]]
-        return nodes if isinstance(nodes, list) else nodes.tolist()
+        return self.nodes[self.starts[tree] : self.starts[tree + 1]]
 
     @cached_property
     def links(self) -> Links:
-        nodes = np.fromiter(self.nodes, NODE, len(self.nodes)) if isinstance(self.nodes, list) else self.nodes
-        return Links(nodes, self.starts)
+        return Links(Columns.of(self.nodes) if isinstance(self.nodes, list) else self.nodes, self.starts)
 
     def definitions(self, trees: Iterable[int]) -> list[int]:
         """The defined variables that these trees use, directly or not, in an order fit for evaluation."""
@@ -107,12 +104,11 @@ class Forest:
             trees = list({link for code, link, _ in self.nodes if code == DEFINED})
             return sum(self.starts[tree + 1] - self.starts[tree] for tree in trees)
         used = np.zeros(len(self.starts) - 1, bool)
-        used[self.nodes["link"][self.nodes["code"] == DEFINED]] = True
+        used[self.nodes.links[self.nodes.codes == DEFINED]] = True
         return int(np.diff(self.starts)[used].sum())
 
     def extended(self, trees: list[list[Node]]) -> Forest:
         added = [node for tree in trees for node in tree]
         ends = len(self.nodes) + np.cumsum([len(tree) for tree in trees])
-        nodes = self.nodes + added if isinstance(self.nodes, list) else np.append(self.nodes, np.array(added, NODE))
         codes = self.codes | {code for code, _, _ in added}
-        return Forest(self.n, nodes, np.append(self.starts, ends), codes, self.strings, self.calls)
+        return Forest(self.n, self.nodes + added, np.append(self.starts, ends), codes, self.strings, self.calls)

@@ -77,7 +77,7 @@ class Expressions(Functions):
     def _apart(self, x: Vector, rows: Indices) -> Expressions | None:
         """These rows as functions of their own, where evaluating all would be wasteful or would run a simulator."""
         if self._calling is not None:
-            wanted = np.count_nonzero(self._calling[rows]) < np.count_nonzero(self._calling)
+            wanted = bool(self._calling[rows].sum() < self._calling.sum())
         else:
             wanted = self._large and len(rows) <= SUBSET_SHARE * self.size and not self._program.knows(x)
         return self._subsets(np.asarray(rows, np.intp).tobytes()) if wanted else None
@@ -114,6 +114,12 @@ class Expressions(Functions):
         if len(self._places):
             derivatives[self._places] += self._program.derivatives(x)
         return derivatives
+
+    def coefficients(self, column: int) -> Vector | None:
+        if self._program.uses(column):
+            return super().coefficients(column)
+        entries = (self.pattern.columns == column).nonzero()[0]
+        return totals(self.pattern.rows[entries], self._coefficients[entries], self.size)
 
     def hessian_pattern(self) -> tuple[Indices, Indices] | None:
         keys = self._program.hessian_keys

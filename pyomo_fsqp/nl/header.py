@@ -50,10 +50,13 @@ def split_header(data: bytes) -> tuple[Header, bytes]:
     counts = [_counts(*each) for each in zip(range(2, HEADER_LINES + 1), fields[1:], _LEAST_FIELDS, strict=False)]
     if len(lines) < HEADER_LINES:
         raise fault(len(lines) + 1, "the file ends inside its header")
+    options = lines[0][1:].partition(b"#")[0].decode("latin-1").split()
+    if options and not (options[0].isdecimal() and len(options[0]) < 3 and int(options[0]) < len(options)):
+        raise fault(1, f"expected a count and that many options, found {quoted(lines[0])}")
     sizes, _, _, nonlinear, functions, discrete, entries, _, defined = counts
     header = Header(
         binary=data[:1] == b"b",
-        options=lines[0][1:].partition(b"#")[0].decode("latin-1").split(),
+        options=options,
         n=sizes[0],
         m=sizes[1],
         objectives=sizes[2],

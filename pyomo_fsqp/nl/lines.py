@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from itertools import accumulate, islice
 from math import inf, isnan
@@ -16,11 +17,16 @@ from pyomo_fsqp.nl.external import Binder
 from pyomo_fsqp.nl.header import HEADER_LINES, Header, fault, quoted
 from pyomo_fsqp.problem.contract import Names, Vector
 
+_UNDERSCORE = re.compile(rb"^[nsl0-9][-+.0-9e \t]*_.*", re.MULTILINE)
+"""Python would read 1_5 as 15."""
+
 
 class LineReader:
     """Each segment's method takes the fields of its first line. It raises InputError with the cause alone."""
 
     def __init__(self, header: Header, body: bytes, names: Names, bind: Binder | None) -> None:
+        if b"_" in body and (found := _UNDERSCORE.search(body)):
+            raise fault(HEADER_LINES + 1 + body.count(b"\n", 0, found.start()), f"cannot read {quoted(found[0])}")
         self.header, self.names = header, names
         *lines, self.unfinished = body.split(b"\n")
         self.all_lines = lines
@@ -42,7 +48,7 @@ class LineReader:
 
     def read(self) -> Content:
         if self.unfinished.strip() and b"#" not in self.unfinished:
-            cause = f"the file ends in the middle of a line, so it may be truncated: {quoted(self.unfinished)}"
+            cause = f"the file seems truncated after {quoted(self.unfinished)}; if it is whole, end it with a newline"
             raise fault(HEADER_LINES + len(self.all_lines) + 1, cause)
         if self.unfinished:
             self.all_lines.append(self.unfinished)
@@ -62,10 +68,19 @@ class LineReader:
         x_limits, row_limits = (self.limits.get(key) or (np.empty(0), np.empty(0)) for key in (b"b", b"r"))
         return Content(forest, rows, objectives, self.maximized, np.array(self.x0), x_limits, row_limits, self.suffixes)
 
+    def read_suffixes(self) -> Suffixes:
+        """For a text of S segments alone. Its faults raise ValueError or IndexError, with no position."""
+        self._segments()
+        return self.suffixes
+
     def _located(self, cause: str) -> InputError:
         if self.subject:
             kind, index = self.subject
-            names = {"constraint": self.names.rows, "objective": self.names.objectives, "variable": self.names.variables}
+            names = {
+                "constraint": self.names.rows,
+                "objective": self.names.objectives,
+                "variable": self.names.variables,
+            }
             cause += f", in {kind} {names[kind][index] if kind in names else index}"
         return fault(self.position, cause)
 

@@ -2,43 +2,70 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pyomo_fsqp.nl.operators import CONSTANT, DEFINED, STRING
+from pyomo_fsqp.nl.operators import CALL, CONSTANT, DEFINED
 from pyomo_fsqp.nl.program import spans
-from pyomo_fsqp.problem.contract import Indices
+from pyomo_fsqp.problem.contract import Indices, Vector
+
+
+@dataclass
+class Columns:
+    """Nodes by field, for array operations."""
+
+    codes: np.ndarray
+    links: Indices
+    numbers: Vector
+
+    @classmethod
+    def of(cls, nodes: list[tuple[int, int, float]]) -> Columns:
+        codes, links, numbers = zip(*nodes, strict=True)
+        return cls(np.frombuffer(bytes(codes), np.uint8), np.array(links, np.intp), np.array(numbers, float))
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, run: slice) -> list[tuple[int, int, float]]:
+        return list(zip(self.codes[run].tolist(), self.links[run].tolist(), self.numbers[run].tolist(), strict=True))
+
+    def __add__(self, nodes: list[tuple[int, int, float]]) -> Columns:
+        return Columns(*map(np.append, vars(self).values(), vars(Columns.of(nodes)).values()))
 
 
 class Links:
     """The operands of node k are children[first_child[k]], and those after it."""
 
-    def __init__(self, nodes: Any, starts: Any) -> None:
-        self.codes = np.ascontiguousarray(nodes["code"])
-        self.links, self.numbers = nodes["link"], nodes["number"]
+    def __init__(self, nodes: Columns, starts: Any) -> None:
+        self.codes, self.links, self.numbers = nodes.codes, nodes.links, nodes.numbers
         self.starts = np.asarray(starts, np.intp)
-        arities = self.links * ((self.codes < CONSTANT) | (self.codes > STRING))
+        parents = ((self.codes < CONSTANT) | ((self.codes == CALL) & (self.links > 0))).nonzero()[0]
+        arities = self.links.take(parents)
         ends = arities.cumsum()
-        self.first_child = ends - arities
-        self.children = self._match(arities, ends)
+        self.first_child = np.empty(len(nodes), np.intp)
+        self.first_child[parents] = ends - arities
+        self.children = self._match(parents, arities, ends)
 
-    def _match(self, arities: Indices, ends: Indices) -> Indices:
-        """Reading prefix order, each node takes the top of a stack of vacancies, and pushes one for each operand.
+    def _match(self, parents: Indices, arities: Indices, ends: Indices) -> Indices:
+        """An operator's first operand follows it, and each later one follows a leaf.
 
-        At any one height pushes and pops alternate, so the k-th vacancy at a height goes to the k-th node at that
-        height. Two stable sorts pair them up.
+        So in prefix order an operator pushes a vacancy for each later operand, and a leaf that does not end its tree
+        pops one. At any one height of that stack pushes and pops alternate, and two stable sorts pair them up.
         """
-        inner = np.ones(len(arities), bool)
-        inner[self.starts[:-1]] = False
-        fillers = inner.nonzero()[0]
-        taken = self.first_child[fillers] - np.arange(len(fillers))
-        parents = arities.nonzero()[0]
-        above = ends[parents] - inner.cumsum()[parents]
-        pushed = -spans(-above, arities[parents])
-        children = np.empty(len(fillers), np.intp)
-        children[_stable_order(pushed)] = fillers[_stable_order(taken)]
+        children = np.empty(ends[-1] if len(ends) else 0, np.intp)
+        later = np.ones(len(children), bool)
+        firsts = ends - arities
+        children[firsts], later[firsts] = parents + 1, False
+        pops = np.ones(len(self.codes), bool)
+        pops[parents] = pops[self.starts[1:] - 1] = False
+        changes = np.negative(pops, dtype=np.int32)
+        changes[parents] = counts = arities - 1
+        heights, leaves = changes.cumsum(out=changes), pops.nonzero()[0]
+        pushed = -spans(1 - heights[parents], counts)
+        children[later.nonzero()[0][_stable_order(pushed)]] = leaves[_stable_order(heights[leaves])] + 1
         return children
 
     def operands(self, nodes: Indices, count: int) -> Indices:

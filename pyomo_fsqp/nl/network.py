@@ -100,6 +100,9 @@ class Network:
         for i, j in batch.operator.pairs:
             self._curved[batch.owners[varies[i] & varies[j]]] = True
 
+    def uses(self, variable: int) -> bool:
+        return any((layer.sources == variable).any() for layer in self._layers)
+
     def knows(self, x: Vector) -> bool:
         return self._last.point == x.tobytes()
 

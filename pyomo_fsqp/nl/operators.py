@@ -198,7 +198,9 @@ def _table(m: Any) -> dict[int, Operator]:
 
 _NUMPY = SimpleNamespace(
     pow=np.power,
-    **{name: getattr(np, name) for name in ("sqrt", "exp", "log", "log10", "sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{
+        name: getattr(np, name) for name in ("sqrt", "exp", "log", "log10", "sin", "cos", "tan", "sinh", "cosh", "tanh")
+    },
     **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "tan2")},
 )
 ON_FLOATS = _table(math)

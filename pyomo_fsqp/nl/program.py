@@ -35,6 +35,8 @@ class Program(Protocol):
     def hessian_keys(self) -> Indices | None:
         """In the lower triangle, each once. None if second derivatives are missing or too many."""
 
+    def uses(self, variable: int) -> bool: ...
+
     def knows(self, x: Vector) -> bool:
         """Whether the values at x are at hand."""
 

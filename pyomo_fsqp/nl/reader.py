@@ -5,30 +5,24 @@ from __future__ import annotations
 import os
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from pyomo_fsqp.errors import InputError
 from pyomo_fsqp.nl.binary import transcribe
+from pyomo_fsqp.nl.bulk import read_in_bulk
 from pyomo_fsqp.nl.cases import KINKS, split_cases
-from pyomo_fsqp.nl.content import ROWS, VARIABLES, Content, Suffixes
+from pyomo_fsqp.nl.content import Content
 from pyomo_fsqp.nl.external import Binder
 from pyomo_fsqp.nl.functions import Expressions
 from pyomo_fsqp.nl.header import Header, split_header
 from pyomo_fsqp.nl.lines import LineReader
 from pyomo_fsqp.nl.operators import JUMPS, ON_FLOATS
+from pyomo_fsqp.nl.suffixes import refuse_sets, scales
 from pyomo_fsqp.nl.text import read_bytes, read_names, unmarked, with_newlines
 from pyomo_fsqp.problem.contract import Names, Problem
 
-_SOS_SUFFIXES = ("sosno", "sos")
-
-
-@dataclass
-class NlFile:
-    """A problem, and what else the AMPL protocol needs from its file."""
-
-    problem: Problem
-    header: Header
-    suffixes: Suffixes
+BULK_BYTES = 8_000
+"""From this length on, the bulk reader's fixed cost is less than the line reader's time."""
 
 
 def read_nl(path: str | os.PathLike[str]) -> Problem:
@@ -37,17 +31,18 @@ def read_nl(path: str | os.PathLike[str]) -> Problem:
     Several objectives, or a max list at the top of one, make a minimax problem. A file that cannot be used raises
     `InputError`, with the cause and the position.
     """
-    return load_nl(path).problem
+    return load_nl(path)[0]
 
 
-def load_nl(path: str | os.PathLike[str]) -> NlFile:
+def load_nl(path: str | os.PathLike[str]) -> tuple[Problem, Header]:
+    """A .sol file has to echo part of the header."""
     path = os.fsdecode(path)
     data = read_bytes(path)
     try:
         header, body = _open(data)
         names, warnings = read_names(os.path.splitext(path)[0], header)
         content = _content(header, body, names, None)
-        return NlFile(_problem(content, names, True, warnings), header, content.suffixes)
+        return _problem(content, names, True, warnings), header
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -69,16 +64,15 @@ def _open(data: bytes) -> tuple[Header, bytes]:
 def _content(header: Header, body: bytes, names: Names, bind: Binder | None) -> Content:
     if header.first_discrete is not None:
         name = names.variables[header.first_discrete]
-        raise InputError(f"variable {name} is integer or binary, and only continuous ones are supported; fix or relax it")
+        raise InputError(
+            f"variable {name} is integer or binary, and only continuous ones are supported; fix or relax it"
+        )
+    content = read_in_bulk(header, body, names) if len(body) >= BULK_BYTES else None
     try:
-        content = LineReader(header, body, names, bind).read()
+        content = content or LineReader(header, body, names, bind).read()
     except InputError as error:
         raise InputError(f"in its text form, {error}") if header.binary else error from None
-    for (target, suffix), entries in content.suffixes.items():
-        members = [index for index, value in entries.items() if value] if suffix in _SOS_SUFFIXES else []
-        if members and target in (VARIABLES, ROWS):
-            name = f"variable {names.variables[members[0]]}" if target == VARIABLES else names.rows[members[0]]
-            raise InputError(f"{name} belongs to a special ordered set (SOS), and those are not supported")
+    refuse_sets(content.suffixes, names)
     return content
 
 
@@ -87,6 +81,7 @@ def _problem(content: Content, names: Names, split: bool, warnings: list[str]) -
     maximize = _sense(content.maximized, names.objectives)
     if forest.codes & JUMPS:
         warnings = warnings + _jump_warnings(content, names)
+    typical = scales(content.suffixes, names) if content.suffixes else None
     cases = split_cases(forest, objectives, maximize) if split and forest.codes & KINKS else None
     if cases:
         forest, objectives, absolute = cases.forest, cases.objectives, cases.absolute
@@ -101,6 +96,7 @@ def _problem(content: Content, names: Names, split: bool, warnings: list[str]) -
         maximize,
         absolute,
         tuple(warnings),
+        typical,
     )
 
 
@@ -117,7 +113,10 @@ def _jump_warnings(content: Content, names: Names) -> list[str]:
     """One warning an operator, however many components use it."""
     traits = content.forest.traits(lambda node: ON_FLOATS[node[0]].name if node[0] in JUMPS else None)
     users: dict[str, list[tuple[str, Sequence[str], int]]] = {}
-    for kind, bodies, own in ("objective", content.objectives, names.objectives), ("constraint", content.rows, names.rows):
+    for kind, bodies, own in (
+        ("objective", content.objectives, names.objectives),
+        ("constraint", content.rows, names.rows),
+    ):
         for index, tree in enumerate(bodies.trees.tolist()):
             for operator in sorted(traits[tree]):
                 users.setdefault(operator, []).append((kind, own, index))

@@ -40,6 +40,9 @@ class Tape:
         self._entries = [slot for gradient in gradients for slot in gradient.values()]
         self._last: tuple[bytes | None, list[Any], bool] = None, [], False
 
+    def uses(self, variable: int) -> bool:
+        return variable in self._recording.variables
+
     def knows(self, x: Vector) -> bool:
         return self._last[0] == x.tobytes()
 

@@ -47,7 +47,7 @@ def read_names(stub: str, header: Header) -> tuple[Names, list[str]]:
 
 
 def _name_list(path: str, counts: tuple[int, int], warnings: list[str]) -> list[str]:
-    if not os.path.isfile(path):
+    if not os.access(path, os.F_OK):
         return []
     data = with_newlines(unmarked(read_bytes(path)))
     try:

@@ -1,6 +1,6 @@
 """Compares values and first and second derivatives with POUNCE's evaluator, on every NL file in a folder.
 
-    python tests/benchmarks/derivatives.py FOLDER
+python -m tests.benchmarks.derivatives FOLDER
 """
 
 import argparse
@@ -41,7 +41,9 @@ def differences(problem, peer, x, weights):
         difference(sense * f.values(x)[None], np.array([[peer.objective(x)]])),
         difference(sense * f.pattern.dense(f.derivatives(x)), np.array([peer.gradient(x)])),
         difference(c.values(x)[None], np.array([peer.constraints(x)])),
-        difference(c.pattern.sparse(c.derivatives(x)), matrix(peer.jacobian(x), peer.jacobian_structure(), (c.size, n))),
+        difference(
+            c.pattern.sparse(c.derivatives(x)), matrix(peer.jacobian(x), peer.jacobian_structure(), (c.size, n))
+        ),
         difference(hessian, matrix(peer.hessian(x, weights, 1.0), peer.hessian_structure(), (n, n))),
     ]
 
@@ -50,8 +52,10 @@ def compare(path):
     """The largest differences at the file's starting point and at a random point near it."""
     problem, peer = parse_nl(path.read_bytes(), split=False), pounce.read_nl(str(path))
     random = np.random.default_rng(0)
-    near = problem.x0 + 0.1 * random.uniform(0.1, 1, problem.n)
-    points = [np.clip(x, problem.x_lower, problem.x_upper) for x in (problem.x0, near)]
+    start = np.clip(problem.x0, problem.x_lower, problem.x_upper)
+    # The second point stays off the bounds, where a chain rule can give 0 * inf: POUNCE says 0 there, and we say NaN.
+    box = np.maximum(start - 0.1, problem.x_lower), np.minimum(start + 0.1, problem.x_upper)
+    points = start, random.uniform(*box)
     with np.errstate(all="ignore"):
         return np.max([differences(problem, peer, x, random.normal(size=problem.m)) for x in points], axis=0)
 

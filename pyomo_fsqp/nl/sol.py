@@ -1,0 +1,78 @@
+"""The .sol file, in which a solver hands its answer back to AMPL or Pyomo."""
+
+from __future__ import annotations
+
+import os
+import uuid
+from contextlib import suppress
+
+import numpy as np
+
+from pyomo_fsqp.errors import InputError
+from pyomo_fsqp.nl.content import VARIABLES
+from pyomo_fsqp.problem.contract import Vector
+from pyomo_fsqp.result import Outcome, Status
+from pyomo_fsqp.version import __version__
+
+SOLVE_RESULTS = {
+    Status.OPTIMAL: 0,
+    Status.ACCEPTABLE: 1,
+    Status.INFEASIBLE: 200,
+    Status.LOCALLY_INFEASIBLE: 201,
+    Status.UNBOUNDED: 300,
+    Status.ITERATION_LIMIT: 400,
+    Status.TIME_LIMIT: 401,
+    Status.USER_STOP: 402,
+    Status.INTERRUPTED: 403,
+    Status.STALLED: 500,
+    Status.QP_FAILURE: 501,
+    Status.EVALUATION_FAILURE: 502,
+}
+"""AMPL's solve_result_num, whose hundreds mean solved, doubtful, infeasible, unbounded, limit and failure."""
+
+_REAL_SUFFIX = 4
+
+
+def write_sol(path: str, outcome: Outcome, options: list[str]) -> None:
+    """`options` are those of the NL file's first line. A reader sees the old file or the whole new one."""
+    draft = f"{path}.{uuid.uuid4().hex}.tmp"
+    try:
+        with open(draft, "x", encoding="utf-8", newline="\n") as file:
+            file.write("\n".join([*_lines(outcome, options), ""]))
+        os.replace(draft, path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    finally:
+        with suppress(OSError):
+            os.remove(draft)
+
+
+def _lines(outcome: Outcome, options: list[str]) -> list[str]:
+    duals, costs = (np.where(np.isfinite(each), each, 0.0) for each in (outcome.duals, outcome.reduced_costs))
+    # Ipopt splits the reduced cost by the bound that causes it.
+    lower, upper = np.maximum(costs, 0.0), np.minimum(costs, 0.0)
+    if outcome.maximize:
+        lower, upper = upper, lower
+    return [
+        f"pyomo-fsqp {__version__}: {' '.join(outcome.message.split())}",
+        "",
+        *_options(options, [len(duals), len(duals), len(costs), len(costs)]),
+        *map(repr, duals.tolist()),
+        *map(repr, outcome.x.tolist()),
+        f"objno 0 {SOLVE_RESULTS[outcome.status]}",
+        *_suffix("rc", costs),
+        *_suffix("ipopt_zL_out", lower),
+        *_suffix("ipopt_zU_out", upper),
+    ]
+
+
+def _options(options: list[str], sizes: list[int]) -> list[str]:
+    """A second option of 3 announces AMPL's bound tolerance, which counts as two options and follows the sizes."""
+    count, *values = options if len(options) > 2 else ["3", "1", "1", "0"]
+    given, tolerance = values[: int(count)], values[int(count) :][:1] if values[1] == "3" else []
+    return ["Options", str(len(given) + 2 * len(tolerance)), *given, *map(str, sizes), *tolerance]
+
+
+def _suffix(name: str, values: Vector) -> list[str]:
+    entries = [f"{index} {value!r}" for index, value in enumerate(values.tolist())]
+    return [f"suffix {VARIABLES | _REAL_SUFFIX} {len(values)} {len(name) + 1} 0 0", name, *entries] if entries else []
