@@ -214,7 +214,7 @@ def _optimize_result(result: Result, statement: Statement, counted_here: bool) -
     return OptimizeResult(
         x=result.x,
         fun=result.objective,
-        jac=np.full(len(result.x), np.nan) if getattr(result, "gradient", None) is None else result.gradient,
+        jac=np.full(len(result.x), np.nan) if result.gradient is None else result.gradient,
         success=result.success,
         status=EXIT_MODES[result.status],
         message=result.message,

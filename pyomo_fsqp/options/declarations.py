@@ -66,7 +66,7 @@ class Options:
     difference: str = _option(
         "auto",
         choice("auto", "forward", "central", "sixth"),
-        "The formula for missing derivatives. `auto` is forward, then central near the end.",
+        "The formula for missing derivatives. `auto` is forward, central near the end, and sixth after a stall.",
     )
     function_precision: float = _option(1e-15, FRACTION, "The relative precision of the functions' values.")
     difference_interval: float | None = _option(

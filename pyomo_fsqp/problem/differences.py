@@ -2,48 +2,63 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from enum import Enum, auto
+
 import numpy as np
 
 from pyomo_fsqp.options import Options
 from pyomo_fsqp.problem.constant_entries import ConstantEntries
 from pyomo_fsqp.problem.contract import Mask, Problem, Vector
 from pyomo_fsqp.problem.estimation import Estimation, Settings
-from pyomo_fsqp.problem.probes import CENTRAL, FORWARD, SIXTH, Formula
+from pyomo_fsqp.problem.intervals import difference_steps, variable_sizes
+from pyomo_fsqp.problem.probes import CENTRAL, FORWARD, SIXTH
 from pyomo_fsqp.problem.region import OBJECTIVE, Layout, Region
 from pyomo_fsqp.result import Counts
 
-LONGEST_INTERVAL = 1e-2  # relative, as in DONLP2: however noisy the function, a longer one is no longer local
-SIXTH_ORDER_SHARE = 0.1  # of precision^(1/7), because the stencil is six intervals wide
 STILL_NEAR = 1e-2  # the relative move within which the last point's derivatives can steer this point's probes
 MOST_AMPLIFICATION = 100.0  # caps `error`, so that awkward geometry ends in a stall and not in a false optimum
 ROUGH = 100.0  # the multiple of `tol` at which the noise in forward differences calls for central ones
 COARSE = 1e-4  # so does an interval of this share of the largest value that its variable has had
 FINEST_FORWARD_TOL = 1e-9  # and so does a tighter `tol`
+CRAWL = 10.0  # in forward intervals: two steps running that are this short turn `auto` central
 
 FIXED_NOTE = "Fixed variables cannot be differenced, so their reduced costs leave out the missing derivatives."
 ACROSS_NOTE = (
-    "Derivatives across the linear equalities could not be differenced without leaving them, "
-    "so the duals of those rows are not meaningful."
+    "The duals of the linear equalities are not meaningful: derivatives across them are differenced only when a solve "
+    "converges, and only if the functions are precise enough to do so without leaving them."
 )
 
 
-def difference_steps(problem: Problem, options: Options, formula: Formula, sizes: Vector) -> Vector:
-    """Each variable's interval: it balances truncation against rounding, and fits between the bounds."""
-    interval = options.function_precision ** (1 / (formula.order + 1))
-    if formula.order == SIXTH.order:
-        interval *= SIXTH_ORDER_SHARE
-    interval = min(interval, LONGEST_INTERVAL)
-    if formula.order == FORWARD.order:
-        interval = options.difference_interval or interval
-    else:  # a long forward interval tells of noise, which a shorter one would magnify
-        interval = options.central_difference_interval or max(interval, options.difference_interval or 0.0)
-    steps = interval * sizes
-    return np.minimum(steps, (problem.x_upper - problem.x_lower) / (2 * formula.order))
+class _Across(Enum):
+    """The derivatives across linear equalities. Only the duals need them, so they wait for the end of a solve."""
+
+    NONE = auto()
+    OWED = auto()
+    DUE = auto()
+    MEASURED = auto()
+    IMPOSSIBLE = auto()
 
 
-def variable_sizes(problem: Problem, x: Vector) -> Vector:
-    """Each variable's magnitude, but at least 1 unless its bounds are closer than that."""
-    return np.maximum(np.abs(x), np.minimum(problem.x_upper - problem.x_lower, 1.0))
+@dataclass
+class _Visit:
+    """What the current formula has measured at the last point, so that a second look repeats no probe."""
+
+    missing: Mask
+    measured: Mask
+    """Along the axes."""
+    within_done: bool = False
+    """Along the tilted directions."""
+    across: _Across = _Across.NONE
+
+    def record(self, estimation: Estimation, measured: Mask) -> None:
+        self.measured |= measured
+        self.within_done = not estimation.missing.any()
+        if self.across is _Across.DUE:
+            failed = np.isinf(estimation.cross_gains[estimation.tilted]).any()
+            self.across = _Across.IMPOSSIBLE if failed else _Across.MEASURED
+        elif self.across is _Across.NONE and estimation.deferred:
+            self.across = _Across.OWED
 
 
 class Differences:
@@ -54,8 +69,8 @@ class Differences:
         self._constants: ConstantEntries | None = ConstantEntries(problem.x0, len(layout.incomplete))
         self._assumed = False
         self._last: Estimation | None = None
-        self._measured = np.zeros(len(layout.incomplete), bool)
-        """The entries that the current formula has measured at the last point."""
+        self._visit = _Visit(layout.incomplete, np.zeros(len(layout.incomplete), bool))
+        self._crawls = 0
         self._largest = np.zeros(problem.n)
         self._steepest = np.zeros(layout.pattern.size)
         self._amplification = layout.columns_with(layout.incomplete).astype(float)
@@ -81,7 +96,7 @@ class Differences:
         derivatives = np.concatenate((row_derivatives, objective_derivatives))
         missing = np.isnan(derivatives) & layout.incomplete
         if not missing.any():
-            self._amplification[:], self._assumed = 0.0, False
+            self._amplification[:], self._assumed, self._visit.across = 0.0, False, _Across.NONE
             return
         values = np.concatenate((row_values, objective_values))
         missing &= np.isfinite(values)[layout.pattern.rows]
@@ -96,24 +111,45 @@ class Differences:
 
     def _estimate(self, region: Region, missing: Mask) -> Estimation:
         x, columns = region.x, region.pattern.columns
-        sizes, steps = variable_sizes(self._problem, x), self._steps(x)
-        move = np.inf if self._last is None else np.abs(x - self._last.region.x)
-        known = self._measured & (not np.any(move))
-        assumed = self._assume_constants(region, missing & ~known, sizes)
-        wanted = missing & ~known & ~assumed
-        options = self._options
-        settings = Settings(self._formula, steps, options.function_precision, self._counts, options.executor)
-        estimation = Estimation(region, settings, wanted.copy(), wanted & np.any(move > STILL_NEAR * sizes))
+        move = np.full(len(x), np.inf) if self._last is None else np.abs(x - self._last.region.x)
+        if move.any() or not np.array_equal(missing, self._visit.missing):
+            self._visit = _Visit(missing, np.zeros(len(missing), bool))
+            self._watch_for_crawling(move)
+        visit, sizes, steps = self._visit, variable_sizes(self._problem, x), self._steps(x)
+        assumed = self._assume_constants(region, missing & ~visit.measured, sizes)
+        wanted = missing & ~visit.measured & ~assumed
+        options, across = self._options, visit.across is _Across.DUE
+        settings = Settings(
+            self._formula,
+            steps,
+            options.function_precision,
+            self._counts,
+            options.executor,
+            not visit.within_done,
+            across,
+        )
+        doubtful = across or bool((move > STILL_NEAR * sizes).any())
+        estimation = Estimation(region, settings, wanted.copy(), wanted & doubtful)
+        if self._last is not None and not move.any():
+            estimation.gains, estimation.curvatures = self._last.gains * visit.within_done, self._last.curvatures
         estimation.fill()
 
         measured = wanted & ~estimation.missing & (~estimation.tilted & (steps > 0))[columns]
         if self._constants is not None:
             self._constants.observe(x, sizes, region.slopes, measured)
-        self._last, self._measured = estimation, measured | known
+        visit.record(estimation, measured)
         np.maximum.at(self._steepest, region.pattern.rows, np.abs(region.slopes) * sizes[columns])
         amplification = np.clip(estimation.gains * steps / self._formula.stencils[0].gain, 1.0, MOST_AMPLIFICATION)
         self._amplification = np.where(self._layout.columns_with(missing), amplification, 0.0)
+        self._last = estimation
         return estimation
+
+    def _watch_for_crawling(self, move: Vector) -> None:
+        """Steps about as short as the interval mean that the end is near, and too fine for forward differences."""
+        crawling = self._last is not None and bool(move.any() and (move <= CRAWL * self._last.settings.steps).all())
+        self._crawls = self._crawls + 1 if crawling else 0
+        if self._crawls >= 2 and self._formula is FORWARD and self._can_sharpen():
+            self._formula = CENTRAL
 
     def _assume_constants(self, region: Region, missing: Mask, sizes: Vector) -> Mask:
         assumed = np.zeros(len(missing), bool)
@@ -131,17 +167,23 @@ class Differences:
             return steps
         # A variable that has always been small may be in small units, where a long interval gives a wrong derivative
         # and so a false optimum. It gets a shorter one, though never one that is noisier than the forward interval.
-        seen = np.minimum(sizes, np.maximum(self._largest, np.abs(x)))
-        own = difference_steps(problem, options, self._formula, np.where(seen > 0, seen, sizes))
+        own = difference_steps(problem, options, self._formula, self._sizes(x))
         return np.maximum(own, np.minimum(steps, difference_steps(problem, options, FORWARD, sizes)))
+
+    def _sizes(self, x: Vector) -> Vector:
+        """`variable_sizes`, but no more than the largest value that each variable has had, unless that is 0."""
+        sizes, seen = variable_sizes(self._problem, x), np.maximum(self._largest, np.abs(x))
+        return np.where(seen > 0, np.minimum(sizes, seen), sizes)
 
     @property
     def provisional(self) -> bool:
         """Whether the last derivatives are too doubtful to end a solve on. If so, `sharpen` and differentiate again."""
-        return self._assumed or (self._can_turn_central() and self._forward_is_rough())
+        if self._assumed or self._visit.across is _Across.OWED:
+            return True
+        return self._can_sharpen() and self._formula is FORWARD and self._forward_is_rough()
 
-    def _can_turn_central(self) -> bool:
-        return self._options.difference == "auto" and self._formula is FORWARD and bool(self._amplification.any())
+    def _can_sharpen(self) -> bool:
+        return self._options.difference == "auto" and self._formula is not SIXTH and bool(self._amplification.any())
 
     def _forward_is_rough(self) -> bool:
         """Whether rounding or truncation may be large beside the steepest slopes that the solve has met."""
@@ -158,12 +200,16 @@ class Differences:
         return bool(noisy or coarse or self._options.tol < FINEST_FORWARD_TOL)
 
     def sharpen(self) -> bool:
-        """Stop assuming constant entries or, failing that, let `auto` turn central. False if nothing changes."""
-        assumed, self._assumed, self._constants = self._assumed, False, None
-        if assumed or not self._can_turn_central():
-            return assumed
-        self._formula = CENTRAL
-        self._measured[:] = False
+        """Measure what was assumed or put off, or else let `auto` raise the order. False if nothing changes."""
+        visit, assumed, owed = self._visit, self._assumed, self._visit.across is _Across.OWED
+        self._assumed, self._constants = False, None
+        visit.within_done &= not assumed
+        if owed:
+            visit.across = _Across.DUE
+        if assumed or owed or not self._can_sharpen():
+            return assumed or owed
+        self._formula = CENTRAL if self._formula is FORWARD else SIXTH
+        visit.measured[:] = visit.within_done = False
         return True
 
     def error(self, x: Vector, values: float) -> Vector:
@@ -173,12 +219,18 @@ class Differences:
         steps = self._steps(x)
         rounding = self._formula.stencils[0].gain * self._options.function_precision * abs(values)
         # At the best interval, truncation adds about as much again.
-        return np.divide(2 * rounding * self._amplification, steps, out=np.zeros(len(x)), where=steps > 0)
+        error = np.divide(2 * rounding * self._amplification, steps, out=np.zeros(len(x)), where=steps > 0)
+        if self._last is not None and self._formula is not FORWARD:
+            # Where the value vanishes, that rule fails. The third derivative is then put at the second over the size.
+            sizes = self._sizes(x)
+            error += self._last.curvatures * sizes * self._options.function_precision ** (2 / 3)
+        return error
 
     @property
     def notes(self) -> list[str]:
         """What the user should know about the multipliers that come from the last derivatives."""
         if self._last is None:
             return []
-        unknown, fixed = np.isinf(self._last.cross_gains), self._last.settings.steps == 0
-        return [note for note, why in ((FIXED_NOTE, fixed), (ACROSS_NOTE, ~fixed)) if (unknown & why).any()]
+        fixed = (self._amplification > 0) & (self._last.settings.steps == 0)
+        unknown = self._visit.across not in (_Across.NONE, _Across.MEASURED)
+        return [FIXED_NOTE] * bool(fixed.any()) + [ACROSS_NOTE] * unknown

@@ -168,6 +168,7 @@ class Epigraph:
             constraints=constraints,
             duals=duals,
             reduced_costs=np.insert(outcome.reduced_costs, form.column, form.slope * outcome.weights[size:].sum()),
+            gradient=np.insert(np.zeros(len(outcome.x)), form.column, form.slope),
             names=original.names,
             limits=Limits(original.x_lower, original.x_upper, original.row_lower, original.row_upper),
             conflicts=self._others[outcome.conflicts].tolist(),

@@ -30,6 +30,20 @@ class Settings:
     precision: float
     counts: Counts
     executor: Executor | None
+    within: bool = True
+    """Whether to measure the tilted directions that keep the linear equalities."""
+    across: bool = True
+    """Whether to measure those that cross them, which matter only to the duals."""
+
+
+@dataclass(frozen=True)
+class _Equations:
+    """What tilted lines have measured: directions · (derivatives - guesses) = changes, with a column for each row."""
+
+    directions: Vector
+    changes: Vector
+    gain: float
+    bend: float
 
 
 class Estimation:
@@ -43,7 +57,11 @@ class Estimation:
         """For each variable, the error in its entries for an error of 1 in the values."""
         self.cross_gains = np.zeros(n)
         """The further error that only the duals of equalities see; infinite where nothing could be measured."""
+        self.curvatures = np.zeros(n)
+        """The objectives' second derivative in each variable, roughly; 0 where the probes do not show it."""
         self.tilted = np.zeros(n, bool)
+        self.deferred = False
+        """Whether directions across equalities were left out because the settings said so."""
 
     def fill(self, scope: Mask | None = None) -> None:
         """Estimate the missing entries, or those of them in `scope`."""
@@ -86,6 +104,7 @@ class Estimation:
             if found.step is not None:
                 self._record(entries[line.wanted], found.changes / found.step[0])
                 self.gains[j] = max(self.gains[j], found.gain / abs(found.step[0]))
+                self.curvatures[j] = found.bend / steps[j] ** 2
             elif found.glimpse is not None:
                 guesses = found.glimpse[1] / found.glimpse[0][0]
                 seen = self.missing[entries] & np.isfinite(guesses)
@@ -103,27 +122,31 @@ class Estimation:
             return False
         among = np.isin(cone.variables, columns)
         within, across = cone.split(among)
-        lines = [tilted_line(region, cone, cone.tilt(d, among), settings.formula, rows) for d in within]
-        found = self._measure(lines)
-        if any(measurement.step is None for measurement in found):
+        steps = [cone.tilt(direction, among) for direction in within] if settings.within else []
+        inside = self._equations(
+            [tilted_line(region, cone, step, settings.formula, rows) for step in steps], columns, rows
+        )
+        if inside is None:
             return False
-        crossing = self._crossing_lines(columns, across[:, among], guards, rows)
-        crossed = self._measure(crossing)
-        if len(crossed) == len(across) and all(measurement.step is not None for measurement in crossed):
-            lines, found = lines + crossing, found + crossed
-        elif not cone.whole:
-            return False
-        gains = self._solve(wanted, columns, lines, found, across[:, among])
-        absorbed = len(within) if cone.whole else len(columns)
-        self.gains[columns] = np.maximum(self.gains[columns], gains[:, :absorbed].sum(axis=1))
-        self.cross_gains[columns] = gains[:, absorbed:].sum(axis=1) if len(found) == len(columns) else np.inf
+        crossing = None
+        if len(across) and (settings.across or not cone.whole):
+            lines = self._crossing_lines(columns, across[:, among], guards, rows)
+            crossing = self._equations(lines, columns, rows) if lines else None
+            if crossing is None and not cone.whole:
+                return False
+        elif len(across):
+            self.deferred = True
+        self._solve(wanted, columns, cone, inside, crossing)
+        if len(across) and crossing is None:
+            self.cross_gains[columns] = np.inf
+        self.curvatures[columns] = inside.bend / settings.steps[columns] ** 2
         self.tilted[columns] = True
         return True
 
     def _crossing_lines(self, columns: Indices, across: Vector, guards: Mask, rows: Mask) -> list[Line]:
         """Lines across the linear equalities, or none if the functions are too imprecise for them."""
         region, settings = self.region, self.settings
-        if not len(across) or settings.precision > PRECISE_ENOUGH:
+        if settings.precision > PRECISE_ENOUGH:
             return []
         cone = feasible_cone(region, columns, guards & (region.layout.tiers != LINEAR), settings.steps, 1)
         if cone is None:
@@ -133,31 +156,52 @@ class Estimation:
         directions[:, among] = across
         return [tilted_line(region, cone, cone.tilt(d, among), FORWARD, rows) for d in directions]
 
-    def _solve(
-        self, wanted: Mask, columns: Indices, lines: list[Line], found: list[Measurement], across: Vector
-    ) -> Vector:
-        """Turn changes along the lines into entries. Returns the gain from each line to each column.
-
-        If the lines are too few, the derivatives are taken to be zero along `across`.
-        """
-        region, pattern, units = self.region, self.region.pattern, self.settings.steps[columns]
-        rows = np.flatnonzero(region.layout.rows_with(wanted))
-        directions, changes = np.zeros((len(columns), len(columns))), np.zeros((len(columns), len(rows)))
-        if len(lines) < len(columns):
-            directions[len(lines) :] = across
+    def _equations(self, lines: list[Line], columns: Indices, rows: Mask) -> _Equations | None:
+        region, found = self.region, self._measure(lines)
+        places = np.flatnonzero(rows)
+        directions, changes = np.zeros((len(lines), len(columns))), np.zeros((len(lines), len(places)))
         for k, (line, measurement) in enumerate(zip(lines, found, strict=True)):
-            step = np.zeros(pattern.n)
+            if measurement.step is None:
+                return None
+            step = np.zeros(region.pattern.n)
             step[line.columns] = measurement.step
-            directions[k] = step[columns] / units
-            step[columns] = 0.0
-            changes[k, rows.searchsorted(line.rows[line.wanted])] = measurement.changes
-            changes[k] -= region.rates(step)[rows]
-        inverse = np.linalg.inv(directions) / units[:, None]
-        estimates = inverse @ changes
-        self._record(
-            wanted, estimates[columns.searchsorted(pattern.columns[wanted]), rows.searchsorted(pattern.rows[wanted])]
-        )
-        return np.abs(inverse[:, : len(found)]) * [measurement.gain for measurement in found]
+            directions[k] = step[columns] / self.settings.steps[columns]
+            changes[k, places.searchsorted(line.rows[line.wanted])] = measurement.changes
+            changes[k] -= region.rates(step)[places]
+        gain, bend = max((each.gain for each in found), default=0.0), max((each.bend for each in found), default=0.0)
+        return _Equations(directions, changes, gain, bend)
+
+    def _solve(
+        self, wanted: Mask, columns: Indices, cone: Cone, inside: _Equations, crossing: _Equations | None
+    ) -> None:
+        """Correct the guesses, in each row's own missing entries. Along a direction not measured, a guess stays."""
+        pattern, units = self.region.pattern, self.settings.steps[columns]
+        rows = np.flatnonzero(self.region.layout.rows_with(wanted))
+        places = columns.searchsorted(pattern.columns[wanted]), rows.searchsorted(pattern.rows[wanted])
+        unknown = np.zeros((len(columns), len(rows)), bool)
+        unknown[places] = True
+        if len(inside.directions) == len(columns) or unknown.all():  # then one solve serves every row
+            groups = [(np.ones(len(columns), bool), np.arange(len(rows)))]
+        else:
+            kinds, kind_of = np.unique(unknown, axis=1, return_inverse=True)
+            groups = [(own, np.flatnonzero(kind_of.ravel() == k)) for k, own in enumerate(kinds.T)]
+        corrections = np.zeros(unknown.shape)
+        for own, members in groups:
+            among = np.isin(cone.variables, columns[own])
+            within, across = (basis[:, among] for basis in cone.split(among))
+            correction = np.zeros((len(within.T), len(members)))
+            for equations, basis in ((inside, within), (crossing, across)):
+                if equations is None or not len(equations.directions) or not len(basis):
+                    continue
+                directions = equations.directions[:, own]
+                inverse = basis.T @ np.linalg.pinv(directions @ basis.T, 0.0)
+                correction += inverse @ (equations.changes[:, members] - directions @ correction)
+                gains = self.gains if equations is inside or not cone.whole else self.cross_gains
+                gains[columns[own]] = np.maximum(
+                    gains[columns[own]], equations.gain * np.abs(inverse).sum(axis=1) / units[own]
+                )
+            corrections[np.ix_(own, members)] = correction / units[own, None]
+        self._record(wanted, self.region.slopes[wanted] + corrections[places])
 
 
 def tilted_line(region: Region, cone: Cone, step: Vector, formula: Formula, wanted: Mask) -> Line:

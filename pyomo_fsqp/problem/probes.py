@@ -82,6 +82,8 @@ class Measurement:
     changes: Vector = field(default_factory=lambda: np.zeros(0))
     """The first-order change in each wanted function."""
     gain: float = 0.0
+    bend: float = 0.0
+    """The objectives' largest second derivative in multiples of the line's step, if the stencil shows it."""
     glimpse: tuple[Vector, Vector] | None = None
     """A refused probe's step and the changes seen there in the line's rows (NaN for those not reached)."""
 
@@ -173,7 +175,15 @@ class _Walk:
         if not step.any():
             return False
         self.result.step, self.result.changes, self.result.gain = step, changes[self.line.wanted], stencil.gain
+        if len(stencil.offsets) > 1:
+            self.result.bend = self._bend(stencil.offsets[0] * share, stencil.offsets[1] * share)
         return True
+
+    def _bend(self, a: float, b: float) -> float:
+        first, second = self.seen[a], self.seen[b]
+        assert not isinstance(first, _Failure) and not isinstance(second, _Failure)
+        objectives = self.line.wanted & (self.region.layout.tiers[self.line.rows] == OBJECTIVE)
+        return float(np.abs(2 * (first[1] / a - second[1] / b) / (a - b))[objectives].max(initial=0.0))
 
     def _probe(self, multiple: float) -> tuple[Vector, Vector] | _Failure:
         """The step as rounded, and the change in each of the line's rows."""

@@ -44,6 +44,7 @@ class Scaled:
             outcome,
             x=self.point(outcome.x),
             reduced_costs=outcome.reduced_costs / self._scale,
+            gradient=None if outcome.gradient is None else outcome.gradient / self._scale,
             limits=replace(limits, x_lower=self.point(limits.x_lower), x_upper=self.point(limits.x_upper)),
         )
 

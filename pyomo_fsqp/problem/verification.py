@@ -9,8 +9,8 @@ import numpy as np
 from pyomo_fsqp.options import Options
 from pyomo_fsqp.problem.cone import feasible_cone
 from pyomo_fsqp.problem.contract import Indices, Mask, Problem, Vector
-from pyomo_fsqp.problem.differences import difference_steps, variable_sizes
 from pyomo_fsqp.problem.estimation import Estimation, Settings, tilted_line
+from pyomo_fsqp.problem.intervals import difference_steps, variable_sizes
 from pyomo_fsqp.problem.probes import CENTRAL, FORWARD, Formula, Measurement, measure
 from pyomo_fsqp.problem.region import LINEAR, OBJECTIVE, Layout, Region
 from pyomo_fsqp.result import Counts
@@ -19,7 +19,7 @@ WRONG_DERIVATIVE = "The derivative of"  # how each message starts
 
 TOLERANCE = 1e-4  # relative: a smaller disagreement does not hinder a solve enough to warn of
 SAFETY = 10.0  # the factor on each estimate of a difference's own error
-SHORTER = 0.25  # the second interval; what it changes in the estimate measures the truncation error
+OTHER_INTERVALS = (0.23, 30.0, 1e3, 1e-3, 1e-6)  # multiples of the usual: long for noise, short for small units
 GOLDEN_RATIO = 0.6180339887498949  # its multiples spread evenly and never repeat
 MOST_MESSAGES = 20
 
@@ -62,9 +62,9 @@ class _Check:
     options: Options
     counts: Counts
 
-    def _steps(self, formula: Formula) -> Vector:
+    def _steps(self, formula: Formula, share: float = 1.0) -> Vector:
         problem = self.region.layout.problem
-        return difference_steps(problem, self.options, formula, variable_sizes(problem, self.region.x))
+        return difference_steps(problem, self.options, formula, share * variable_sizes(problem, self.region.x))
 
     def _noise(self) -> Vector:
         """The likely error in each function's value, in which terms may have cancelled."""
@@ -79,18 +79,19 @@ class _Check:
         failed = np.zeros(len(rows), bool)
         if not rows.any():
             return failed
-        guards = region.guards_for(region.layout.tiers[rows].max())
+        tiers = region.layout.tiers
+        guards = region.guards_for(tiers[rows].max())
         probed = self._probe(rows, guards, formula)
         if probed is None and (unknown := guards[pattern.rows] & ~self.given).any():
             region.slopes[unknown] = np.nan_to_num(self._differenced(unknown, FORWARD)[0][unknown])
             probed = self._probe(rows, guards, formula)
-        if probed is not None:
-            tested, direction, found = probed
-            predicted = region.rates(direction)[tested]
-            allowed = TOLERANCE * (np.abs(predicted) + np.abs(found.changes)) + found.gain * self._noise()[tested]
-            failed[tested] = np.abs(found.changes - predicted) > allowed
-            failed &= ~region.layout.rows_with(~self.given & (direction[pattern.columns] != 0))
-        return failed
+        if probed is None:  # a guard's wrong derivative may have steered the probe outside
+            return rows & self.along_one_line(rows & (tiers < tiers[rows].max()), formula).any()
+        tested, direction, found = probed
+        predicted = region.rates(direction)[tested]
+        allowed = TOLERANCE * (np.abs(predicted) + np.abs(found.changes)) + found.gain * self._noise()[tested]
+        failed[tested] = np.abs(found.changes - predicted) > allowed
+        return failed & ~region.layout.rows_with(~self.given & (direction[pattern.columns] != 0))
 
     def _probe(self, rows: Mask, guards: Mask, formula: Formula) -> tuple[Indices, Vector, Measurement] | None:
         """The rows that were measured, the step, and what it changed."""
@@ -115,15 +116,22 @@ class _Check:
         return line.rows[line.wanted], direction, found
 
     def each_entry(self, rows: Mask) -> list[str]:
-        region, pattern = self.region, self.region.pattern
-        entries = rows[pattern.rows] & self.given
-        if not entries.any():
+        """An entry is wrong if no interval confirms it, and two intervals agree on another value."""
+        pattern, given = self.region.pattern, self.region.slopes
+        suspects = rows[pattern.rows] & self.given
+        if not suspects.any():
             return []
-        (rough, _), (fine, gains) = (self._differenced(entries, CENTRAL, share) for share in (1.0, SHORTER))
-        allowed = TOLERANCE * (np.abs(fine) + np.abs(region.slopes)) + SAFETY * np.abs(fine - rough)
-        allowed += gains[pattern.columns] * self._noise()[pattern.rows]
-        bad = np.flatnonzero(entries & (np.abs(fine - region.slopes) > allowed))
-        messages = [self._message(entry, fine[entry]) for entry in bad[:MOST_MESSAGES]]
+        usual, gains = self._differenced(suspects, CENTRAL)
+        noise = gains[pattern.columns] * self._noise()[pattern.rows]
+        suspects &= np.abs(usual - given) > TOLERANCE * (np.abs(usual) + np.abs(given)) + noise
+        contradicted = np.zeros(len(given), bool)
+        for share in OTHER_INTERVALS:
+            if suspects.any():
+                other, _ = self._differenced(suspects, CENTRAL, share)
+                contradicted |= SAFETY * np.abs(other - usual) < np.abs(usual - given)
+                suspects &= ~(np.abs(other - given) <= TOLERANCE * (np.abs(other) + np.abs(given)))
+        bad = np.flatnonzero(suspects & contradicted)
+        messages = [self._message(entry, usual[entry]) for entry in bad[:MOST_MESSAGES]]
         if len(bad) > MOST_MESSAGES:
             messages.append(f"{len(bad) - MOST_MESSAGES} more entries of the derivatives look wrong.")
         return messages
@@ -132,7 +140,7 @@ class _Check:
         """Estimates of these entries (NaN where there is none), and each variable's gain."""
         options, base = self.options, self.region
         region = Region(base.layout, base.x, base.values, base.slopes.copy())
-        steps = share * self._steps(formula)
+        steps = self._steps(formula, share)
         settings = Settings(formula, steps, options.function_precision, self.counts, options.executor)
         # Tilted probes need the entries that were not supplied, in these rows and in their guards.
         tiers = base.layout.entry_tiers
