@@ -1,1 +1,1 @@
-"""What the four published methods share: dense subproblems, a Hessian model, a search, and the shape of an iteration."""
+"""What the four published methods share: a subproblem, a Hessian model, a search and the shape of an iteration."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pyomo_fsqp.engine.method import Method
@@ -15,10 +17,12 @@ FLOOR_CHANGE = 4.0  # of the curvature lent to flat directions: down after a ful
 
 
 class HessianModel:
-    def __init__(self, method: Method, point: Point, first: Vector, remembered: Vector | None) -> None:
-        """`first` is the matrix of a cold start and of every reset."""
+    def __init__(
+        self, method: Method, point: Point, first: Callable[[Point], Vector], remembered: Vector | None
+    ) -> None:
+        """`first` gives the matrix of a cold start and of every reset."""
         self._method, self._first = method, first
-        self.secant = BFGS(first if remembered is None else remembered)
+        self.secant = BFGS(first(point) if remembered is None else remembered)
         self.exact: Vector | None = None
         """The exact Hessian, while it is in use."""
         scale = method.scale.at(point.x)
@@ -48,16 +52,16 @@ class HessianModel:
         self._method.optimality.curvature = secant_curvature(move, change, self._method.scale.at(point.x))
         self._floor *= 1 / FLOOR_CHANGE if length == 1 else min(FLOOR_CHANGE, 1 / length)
 
-    def reset(self) -> None:
-        self.secant = BFGS(self._first)
+    def reset(self, point: Point) -> None:
+        self.secant = BFGS(self._first(point))
 
-    def fall_back(self) -> bool:
+    def fall_back(self, point: Point) -> bool:
         """From the exact Hessian to BFGS for this point, or from BFGS to the first matrix. False if already there."""
         if self.exact is not None:
             self.exact = None
             return True
         learnt = self.secant.updates > 0
-        self.reset()
+        self.reset(point)
         return learnt
 
     def curvature(self, step: Vector) -> float:

@@ -38,7 +38,7 @@ class Classical(Method):
     def __init__(self, evaluator: Evaluator, point: Point, deadline: float, memory: Memory | None = None) -> None:
         super().__init__(evaluator, point, deadline, memory)
         self.deadline = deadline
-        self.hessian = HessianModel(self, point, self.first_matrix(point), memory.hessian if memory else None)
+        self.hessian = HessianModel(self, point, self.first_matrix, memory.hessian if memory else None)
         self.penalties: Vector = np.zeros(evaluator.m)
         """One for each row, in every method: so those of a warm start fit, whichever method left them."""
         if memory is not None and memory.penalties is not None and memory.penalties.shape == (evaluator.m,):
@@ -104,7 +104,7 @@ class Classical(Method):
     def _recover(self, point: Point) -> Step | None:
         """A step with a plainer Hessian, or by the last resort. It counts only if it makes progress."""
         while self.error > ACCEPTABLE * self.options.tol and time.perf_counter() < self.deadline:
-            if not self.hessian.fall_back():
+            if not self.hessian.fall_back(point):
                 return self.last_resort(point)
             self.redirect(point)
             secant = self.hessian.secant.matrix

@@ -83,7 +83,7 @@ class Outside(Classical):
         return self.subproblem(point, self.evaluator.row_lower, self.evaluator.row_upper)
 
     def sqp_direction(self, point: Point, sub: Subproblem) -> Direction | None:
-        """The QP's solution, from the last active set. Rows that hold to their tolerance cannot make it inconsistent."""
+        """The QP's solution, from the last active set. Rows that hold to their tolerance never make it fail."""
         found = sub.solve(self.hessian.solve, self.multipliers)
         if found is None and self.optimality.infeasibility(point) <= 1:
             shortfall = np.maximum(sub.lower, 0.0) + np.minimum(sub.upper, 0.0)

@@ -79,10 +79,10 @@ class Search:
         """The length to try after this one has failed."""
         return self.decrease.interpolated(self._last_merit, t) if self.interpolates else HALF * t
 
-    def run(self, arc: Arc, t: float = 1.0) -> Step | None:
+    def run(self, arc: Arc, t: float = 1.0, shortest: float = 0.0) -> Step | None:
         """None once the step moves nothing, or promises less than the rounding error."""
         reach = largest(arc.step / (abs(arc.origin) + EPS))
-        while t * reach > EPS and time.perf_counter() < self.deadline:
+        while t > shortest and t * reach > EPS and time.perf_counter() < self.deadline:
             step = self.attempt(arc, t)
             if step is not None or (self.refused is not None and -t * self.decrease.slope <= self.decrease.noise):
                 return step

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -147,9 +146,11 @@ class EqualitySQP(Outside):
         self._short_steps = self._short_steps + 1 if step.length < SHORT_STEP else 0
         if self._short_steps > max(LEAST_NRESET, len(move)):
             self._short_steps = 0
-            self.hessian.reset()
+            self.hessian.reset(step.point)
             return
         scale, secant = self.scale.at(point.x), self.hessian.secant
+        if not secant.updates and move @ change > 0:  # the first curvature seen gives the unit matrix its size
+            secant.matrix = secant.matrix * float(move @ change / (move @ secant.matrix @ move))
         lack = DAMPING * float(move @ secant.matrix @ move) - float(move @ change)
         if lack > 0:
             normals = point.jacobian[self.multipliers.rows != 0]

@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from pyomo_fsqp.engine.classical.method import Classical, norm, slope
-from pyomo_fsqp.engine.classical.search import Decrease, Search
+from pyomo_fsqp.engine.classical.search import Arc, Decrease, Search
 from pyomo_fsqp.engine.classical.subproblem import Direction, Subproblem
 from pyomo_fsqp.engine.evaluator import Evaluator
 from pyomo_fsqp.engine.fsqp.equalities import GROWTH, OneSided
@@ -28,6 +28,9 @@ NEARNESS = 0.2  # the share of the step within which a row or case counts as act
 SHORT_STEP = 0.1  # a step shorter than this resets a Hessian ...
 RESET_AGE = 5  # ... that has had more than this many updates a variable
 
+CRAWL = 2.0**-7  # a step length at which rows that still refuse the arc call for another correction ...
+RESCUES = (1.0, 0.25, 2.0**-4, 2.0**-6)  # ... which is tried at these lengths ...
+RESCUE_MARGIN = 0.25  # ... and aims inside by this share of each row's curvature
 LOOSEST_CHECK = 1e-2  # however loose `eps` is, a larger optimality error is no success
 PENALTY_RAISES = 12  # at a point where the modified problem is solved but an equality fails
 HOPELESS_PENALTY = 1e16  # over the first gradient's size: the objective is lost in the rounding of the penalty term
@@ -71,6 +74,9 @@ class Fsqp(Classical):
     def passes_tests(self, point: Point, direction: Direction) -> bool:
         """The guide's rule, or one of the paper's two. The equalities' residuals are part of the shared check."""
         rule, eps = self.options.stop_rule, self.options.eps or self.options.tol
+        # At a smooth minimum, x within eps puts the objective within eps². At a kink or vertex it must be asked for.
+        if -self.slope(point, direction.step) > max(eps * eps, self.options.tol * abs(point.value), self.noise(point)):
+            return False
         if rule == "kkt":
             return bool(norm(self.multipliers.lagrangian_gradient(point) - self.multipliers.bounds) <= eps)
         return bool(norm(direction.step) <= eps * (norm(point.x) if rule == "relative-step" else 1.0))
@@ -128,36 +134,68 @@ class Fsqp(Classical):
         if not (self.is_curved or minimax):
             return None
         active = self._active_rows(point, size)
-        probe = trials.probe(point.x + d, active)
-        predicted = point.c + point.jacobian @ d  # stands in for the rows that were not evaluated
-        if not np.isfinite(probe.c[active & ~self.evaluator.problem.constraints.simulated]).all():
+        ahead = self._ahead(point, d, active, trials)
+        if ahead is None:
             return None
-        evaluated = trials.admit(probe.x) if minimax else None
-        values = point.f + point.gradients @ d if evaluated is None else evaluated.f
         if minimax:
-            values = np.where(self._active_cases(point, size), values, -np.inf)
-        ahead = Point(probe.x, np.where(np.isfinite(probe.c), probe.c, predicted), values)
-
-        margin = min(MARGIN_SHARE * size, size**MARGIN_POWER) + self.row_noise(point)
-        margin = np.where(
-            self.evaluator.nonlinear, np.minimum(margin, (self.problem.upper - self.problem.lower) / 4), 0
-        )
-        limits = (
-            np.where(active, self.problem.lower + margin, -np.inf),
-            np.where(active, self.problem.upper - margin, np.inf),
-        )
+            evaluated = trials.admit(ahead.x)  # outside the rows, the objectives' linearisations must do
+            ahead.f = np.where(self._active_cases(point, size), (evaluated or ahead).f, -np.inf)
+        limits = self._inner_limits(point, active, min(MARGIN_SHARE * size, size**MARGIN_POWER))
         sub = self._modified_subproblem(point)
         sub = replace(sub, gradient=sub.gradient + self.hessian.matrix @ d)
         correction = self.correction(sub, Direction(d, self._guess), ahead, limits)
         self.note(correction=0.0 if correction is None else correction)
         return correction
 
-    def search(self, point: Point, trials: Trials, reference: float, promised: float) -> Search:
+    def arc_search(self, point: Point, arc: Arc, trials: Trials, reference: float) -> Step | None:
         """Step 2 of FSQP-AL and 1 viii of FSQP-NL: halve t until the rows hold and f_m is enough below `reference`."""
+        search = self.search(point, trials, reference, self.promised(point, arc.step))
+        step = search.run(arc, shortest=CRAWL)
+        if step is not None:
+            return step
+        for t in () if trials.feasible or not self.is_curved else RESCUES:
+            bend = self._least_bend(point, t * arc.step, trials)
+            step = None if bend is None else search.attempt(Arc(point.x, arc.step, bend / t**2), t)
+            if step is not None:
+                return step
+        return search.run(arc, CRAWL)
+
+    def search(self, point: Point, trials: Trials, reference: float, promised: float) -> Search:
         merit = self.problem.merit
         decrease = Decrease(merit(point), reference, promised, ARMIJO, self.noise(point, self.penalties))
         self.note(slope=promised)
         return Search(self.evaluator, self.deadline, trials.admit, lambda trial, _: merit(trial), decrease, False)
+
+    def _least_bend(self, point: Point, d: Vector, trials: Trials) -> Vector | None:
+        """The shortest correction that puts every row inside, by a share of its curvature over d.
+
+        The guide has none. Its own correction's margin ignores the rows' units, so that on a badly scaled problem it
+        is discarded at every iteration, and the search crawls along the boundary.
+        """
+        rows = np.ones(self.evaluator.m, bool)
+        ahead = self._ahead(point, d, rows, trials)
+        if ahead is None:
+            return None
+        limits = self._inner_limits(point, rows, RESCUE_MARGIN * np.abs(ahead.c - point.c - point.jacobian @ d))
+        sub = self.subproblem(point, *limits).without_objective()
+        sub.hessian, (sub.lower, sub.upper) = np.diag(sub.scale**-2), self.limits(ahead, *limits)
+        found = sub.solve(self.solve)
+        return found.step if found is not None and norm(found.step / sub.scale) <= norm(d / sub.scale) else None
+
+    def _ahead(self, point: Point, d: Vector, rows: Mask, trials: Trials) -> Point | None:
+        """x + d with these rows' values, and linearisations for all else. None if one of them is undefined."""
+        probe = trials.probe(point.x + d, rows)
+        known = np.isfinite(probe.c)
+        if not known[rows & ~self.evaluator.problem.constraints.simulated].all():
+            return None
+        return Point(probe.x, np.where(known, probe.c, point.c + point.jacobian @ d), point.f + point.gradients @ d)
+
+    def _inner_limits(self, point: Point, rows: Mask, margin: float | Vector) -> tuple[Vector, Vector]:
+        """The limits of these rows, the nonlinear ones moved inward by the margin and their rounding error."""
+        lower, upper = self.problem.lower, self.problem.upper
+        margin = np.minimum(margin + self.row_noise(point), (upper - lower) / 4)
+        margin = np.where(self.evaluator.nonlinear, margin, 0.0)
+        return np.where(rows, lower + margin, -np.inf), np.where(rows, upper - margin, np.inf)
 
     def _modified_subproblem(self, point: Point) -> Subproblem:
         sub = self.subproblem(point, self.problem.lower, self.problem.upper)
@@ -181,7 +219,7 @@ class Fsqp(Classical):
         """The updates: Powell's BFGS formula or a reset, then the penalties."""
         move, change = self.secant_pair(point, step)
         if self.hessian.secant.updates > RESET_AGE * len(move) and step.length < SHORT_STEP:
-            self.hessian.reset()
+            self.hessian.reset(step.point)
         else:
             self.hessian.secant.update(move, change)
         self.problem.update(point, self.multipliers, self.penalty_margin)

@@ -24,7 +24,7 @@ class FsqpAL(Fsqp):
     def move(self, point: Point, d0: Vector, trials: Trials) -> Step | None:
         d = self._tilted(d0, self._descending_direction(point, d0)) if self.is_curved else d0
         arc = Arc(point.x, d, self.bend(point, d, trials))
-        return self.search(point, trials, self.problem.merit(point), self.promised(point, d)).run(arc)
+        return self.arc_search(point, arc, trials, self.problem.merit(point))
 
     def _descending_direction(self, point: Point, d0: Vector) -> Vector:
         """Step 1 ii: d1 is near d0, and lowers the objective and the active nonlinear rows alike."""

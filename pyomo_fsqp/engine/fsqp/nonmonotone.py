@@ -44,7 +44,7 @@ class FsqpNL(Fsqp):
         was_feasible = trials.feasible
         if step is None:  # steps 1 vi to 1 viii
             arc = Arc(point.x, descending, self.bend(point, descending, trials))
-            step = self.search(point, trials, reference, self.promised(point, descending)).run(arc)
+            step = self.arc_search(point, arc, trials, reference)
         if step is not None:
             self._earlier.append(Point(point.x, point.c, value=point.value))
             self._was_shortened = step.length < 1
@@ -52,7 +52,7 @@ class FsqpNL(Fsqp):
         return step
 
     def _directions(self, point: Point, d0: Vector) -> tuple[Vector, Vector]:
-        """Steps 1 ii to 1 iv: the local direction, which is likely to be feasible, and the global one, which descends."""
+        """Steps 1 ii to 1 iv: the local direction, likely to be feasible, and the global one, which descends."""
         values, gradients = self.problem.linearised(point)
         d1 = self.feasible_direction(point, ETA, np.zeros(len(d0)), (values, gradients))
         local = self._local_tilt(point, d0, values + gradients @ d0, values + gradients @ d1)
