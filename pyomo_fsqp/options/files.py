@@ -86,8 +86,8 @@ def _apply(words: list[str], values: dict[str, Any]) -> str | None:
             raise InputError(f"{word!r} has a comma: write a decimal point, and spaces between numbers")
     name, *rest = words
     rest = [word.lower().replace("d", "e") if NUMBER.fullmatch(word) else word for word in rest]
-    is_npsols_hessian = name.lower() == "hessian" and find_phrase([word.lower() for word in words], False)
-    if not is_known(name) or is_npsols_hessian or (name.lower() == "cold" and rest):
+    # A few phrases, such as "Hessian Yes" and "Difference interval", start with the name of an option.
+    if not is_known(name) or (rest and find_phrase([name.lower(), rest[0].lower()], len(rest) > 1)):
         return _apply_phrase([name, *rest], values)
     if not rest:
         raise InputError(f"option {name!r} needs a value")
