@@ -14,7 +14,6 @@ from pyomo_fsqp.engine.classical.search import Arc
 from pyomo_fsqp.engine.classical.subproblem import Direction
 from pyomo_fsqp.engine.evaluator import Evaluator
 from pyomo_fsqp.engine.point import Point, Step
-from pyomo_fsqp.engine.quasi_newton import DAMPING
 from pyomo_fsqp.problem.contract import Vector
 from pyomo_fsqp.result import Memory
 
@@ -99,7 +98,7 @@ class AugmentedLagrangian(Outside):
         """Section 2.3: (12), where y lacks curvature with the least ω that the active rows' penalty term needs."""
         move, change = self.secant_pair(point, step)
         secant, new, rows = self.hessian.secant, step.point, self.multipliers.rows
-        lack = DAMPING * float(move @ secant.matrix @ move) - float(move @ change)
+        lack = self.hessian.lack(move, change)
         active = np.nonzero((rows != 0) & self.evaluator.nonlinear)[0]
         if lack > 0 and len(active):
             limits = np.where(rows > 0, self.evaluator.row_lower, self.evaluator.row_upper)[active]

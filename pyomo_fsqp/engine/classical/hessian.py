@@ -8,11 +8,12 @@ import numpy as np
 
 from pyomo_fsqp.engine.method import Method
 from pyomo_fsqp.engine.point import Point
-from pyomo_fsqp.engine.quasi_newton import BFGS, secant_curvature
+from pyomo_fsqp.engine.quasi_newton import BFGS, DAMPING, secant_curvature
 from pyomo_fsqp.problem.contract import Vector
 from pyomo_fsqp.qp.contract import QP, Failure, Solution
 from pyomo_fsqp.qp.matrices import largest
 
+FORGETTING = 0.7  # a step, of the largest curvature seen
 FLOOR_CHANGE = 4.0  # of the curvature lent to flat directions: down after a full step, up after a shortened one
 
 
@@ -26,10 +27,12 @@ class HessianModel:
         self.exact: Vector | None = None
         """The exact Hessian, while it is in use."""
         scale = method.scale.at(point.x)
+        self._recent = 0.0
+        """The largest curvature seen in the last few steps."""
         self._floor = largest(point.gradients * scale) or 1.0
         if remembered is not None:
             self.secant.updates = 1
-            method.optimality.curvature = largest(remembered.diagonal() * scale * scale)
+            method.optimality.curvature = self._recent = largest(remembered.diagonal() * scale * scale)
 
     @property
     def matrix(self) -> Vector:
@@ -50,6 +53,7 @@ class HessianModel:
     def observe(self, point: Point, move: Vector, change: Vector, length: float) -> None:
         """Note the true curvature along a step, which the stopping test needs, and how well the step went."""
         self._method.optimality.curvature = secant_curvature(move, change, self._method.scale.at(point.x))
+        self._recent = max(self._method.optimality.curvature, FORGETTING * self._recent)
         self._floor *= 1 / FLOOR_CHANGE if length == 1 else min(FLOOR_CHANGE, 1 / length)
 
     def reset(self, point: Point) -> None:
@@ -63,6 +67,16 @@ class HessianModel:
         learnt = self.secant.updates > 0
         self.reset(point)
         return learnt
+
+    def lack(self, move: Vector, change: Vector) -> float:
+        """How far the curvature along a step is below what an undamped BFGS update needs."""
+        return DAMPING * float(move @ self.secant.matrix @ move) - float(move @ change)
+
+    def terms(self, x: Vector) -> float:
+        """The size of the quadratic terms that may have cancelled in the objective. BFGS alone may overstate it."""
+        size = np.abs(x)
+        modelled = float(size @ np.abs(self.matrix) @ size)
+        return modelled if self.exact is not None else min(modelled, len(x) * self._recent)
 
     def curvature(self, step: Vector) -> float:
         return float(np.maximum(0.0, step @ self.matrix @ step))

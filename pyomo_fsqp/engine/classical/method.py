@@ -44,6 +44,7 @@ class Classical(Method):
         if memory is not None and memory.penalties is not None and memory.penalties.shape == (evaluator.m,):
             self.penalties = np.where(evaluator.nonlinear, memory.penalties, 0.0)
         self.direction: Direction | None = None
+        self.least_violated = point
         self._idle, self._least_error = 0, math.inf
         self._may_sharpen = evaluator.differences is not None
 
@@ -99,6 +100,7 @@ class Classical(Method):
             step = self._recover(point)
         if step is not None:
             self._idle = 0 if self.progresses(point, step.point) else self._idle + 1
+            self.least_violated = min(step.point, self.least_violated, key=self.evaluator.violation)
         return step
 
     def _recover(self, point: Point) -> Step | None:
@@ -133,6 +135,8 @@ class Classical(Method):
 
     def infeasible(self, point: Point, reason: str) -> Stop:
         """The ending at a point whose nonlinear rows cannot be brought closer."""
+        if self.optimality.is_feasible(self.least_violated):
+            return Stop(Status.STALLED, "the iterates left the feasible points and found no way back")
         excess = self.evaluator.excess(point.c)
         conflicts = np.nonzero(excess >= IN_CONFLICT * excess.max())[0].tolist()
         names = listed(self.evaluator.problem.names.rows, conflicts)
@@ -194,7 +198,7 @@ class Classical(Method):
         """The rounding error in a merit function that charges these prices for the rows."""
         size = np.abs(point.x)
         terms = abs(point.value) + largest(self.multipliers.weights @ np.abs(point.gradients) @ size)
-        terms += float(size @ np.abs(self.hessian.matrix) @ size) if self.hessian.secant.updates else 0.0
+        terms += self.hessian.terms(point.x)
         rows = float((np.abs(self.multipliers.rows) + prices) @ self.row_noise(point))
         return 4 * (self.options.function_precision * terms + rows)
 

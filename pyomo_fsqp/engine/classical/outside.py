@@ -17,14 +17,18 @@ from pyomo_fsqp.engine.method import Stop
 from pyomo_fsqp.engine.point import Point, Step
 from pyomo_fsqp.engine.quasi_newton import BFGS
 from pyomo_fsqp.problem.contract import Vector
+from pyomo_fsqp.qp.matrices import largest
 from pyomo_fsqp.result import Memory, Status
 
 ARMIJO = 1e-4
 FIRST_STIFFNESS = 0.1  # of the violation: the first least-infeasibility step may be a few times the variables' size
 STATIONARY = 1e-9  # the share of the violation below which a predicted fall is none
+DEAREST = 1e3  # over the objective's steepest slope so far: the most that multipliers may charge for the violations
 CRAWL = 1e-3  # a step length that counts as short
 CRAWLS = 5  # short steps in a row, outside the rows, after which only the violation is lowered ...
 RESTORED = 0.1  # ... until it has fallen to this share
+RETREATS = 3
+LESS_VIOLATED = 0.99  # of a dead end's violation: an iterate worth going back to
 
 
 class Outside(Classical):
@@ -36,7 +40,7 @@ class Outside(Classical):
         """No point with a larger sum of violations is admitted."""
         self._goal = math.inf
         """While the sum of violations is above this, steps only lower it."""
-        self._crawls = 0
+        self._crawls, self._retreats, self._steepest = 0, 0, 0.0
         self._restoring: BFGS | None = None
         """The model of the violation's curvature, during a run of least-infeasibility steps."""
 
@@ -62,8 +66,11 @@ class Outside(Classical):
                 raise Stop(Status.QP_FAILURE, "the QP for the search direction could not be solved")
             return None
         self._goal, self._restoring = RESTORED * self.infeasibility(point.c), None
+        self.penalties = np.zeros(self.evaluator.m)
         step = self._restore(point)
         if step is None or not self.progresses(point, step.point):
+            step = self._leave_flat(point) or self._retreat(point)
+        if step is None:
             raise self.infeasible(point, "and no step lowers it")
         return step
 
@@ -83,12 +90,17 @@ class Outside(Classical):
         return self.subproblem(point, self.evaluator.row_lower, self.evaluator.row_upper)
 
     def sqp_direction(self, point: Point, sub: Subproblem) -> Direction | None:
-        """The QP's solution, from the last active set. Rows that hold to their tolerance never make it fail."""
+        """The QP's solution, from the last active set. None if the linearised rows are inconsistent, or nearly so."""
         found = sub.solve(self.hessian.solve, self.multipliers)
-        if found is None and self.optimality.infeasibility(point) <= 1:
-            shortfall = np.maximum(sub.lower, 0.0) + np.minimum(sub.upper, 0.0)
-            found = replace(sub, lower=sub.lower - shortfall, upper=sub.upper - shortfall).solve(self.hessian.solve)
-        return found
+        if found is not None and self.is_affordable(point, found):
+            return found
+        return sub.forgiving().solve(self.hessian.solve) if self.optimality.infeasibility(point) <= 1 else None
+
+    def is_affordable(self, point: Point, direction: Direction) -> bool:
+        """Nearly inconsistent rows have huge multipliers, which would ruin the Hessian and the penalties."""
+        self._steepest = max(self._steepest, largest(point.gradients * self.scale.at(point.x)))
+        price = float(np.abs(direction.multipliers.rows) @ self.violations(point.c))
+        return price <= DEAREST * self._steepest or not self._steepest
 
     def longest(self, point: Point, step: Vector, reach: float) -> float:
         """The step length, at most 1, that changes x by no more than `reach` times its size."""
@@ -132,17 +144,38 @@ class Outside(Classical):
         if not slope < -STATIONARY * start:
             return None
         self.note(restoring=found.step, slope=slope)
-        decrease = Decrease(start, start, slope, ARMIJO, 0.0)
+        step = self._search_violation(point, found.step, slope)
+        if step is not None:
+            model.update(step.point.x - point.x, found.multipliers.rows @ (point.jacobian - step.point.jacobian))
+        return step
+
+    def _leave_flat(self, point: Point) -> Step | None:
+        """The violation is stationary at its maxima too, such as a circle's centre. The objective finds a way off."""
+        found = self.linearisation(point).forgiving().solve(self.hessian.solve)
+        if found is None:
+            return None
+        d = self.longest(point, found.step, 1.0) * found.step
+        return self._search_violation(point, d, -STATIONARY / ARMIJO * self.infeasibility(point.c), CRAWL)
+
+    def _retreat(self, point: Point) -> Step | None:
+        """From a dead end back to the least violated iterate, with a ceiling that bars the way here."""
+        violation = self.evaluator.violation
+        if self._retreats >= RETREATS or violation(self.least_violated) > LESS_VIOLATED * violation(point):
+            return None
+        self._retreats += 1
+        self.ceiling = RESTORED * self.infeasibility(point.c)
+        return Step(self.least_violated, 0.0)
+
+    def _search_violation(self, point: Point, d: Vector, slope: float, shortest: float = 0.0) -> Step | None:
+        evaluator, start = self.evaluator, self.infeasibility(point.c)
 
         def admit(x: Vector) -> Point | None:
-            """The objective is evaluated only where the step is taken."""
+            """The objective is evaluated only where the violation has fallen."""
             trial = evaluator.trial(x)
             if not evaluator.inside(trial) or (self.infeasibility(trial.c) < start and not evaluator.evaluate(trial)):
                 return None
             return trial
 
+        decrease = Decrease(start, start, slope, ARMIJO, 0.0)
         search = Search(evaluator, self.deadline, admit, lambda trial, _: self.infeasibility(trial.c), decrease)
-        step = search.run(Arc(point.x, found.step))
-        if step is not None:
-            model.update(step.point.x - point.x, found.multipliers.rows @ (point.jacobian - step.point.jacobian))
-        return step
+        return search.run(Arc(point.x, d), shortest=shortest)

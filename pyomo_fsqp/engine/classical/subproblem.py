@@ -109,7 +109,7 @@ class Subproblem:
     def solve_elastic(self, solve: Solve, prices: Vector) -> Direction | None:
         """Let each row that d = 0 violates keep a share of its violation, at its price a unit."""
         n = len(self.scale)
-        shortfall = np.maximum(self.lower[n:], 0.0) + np.minimum(self.upper[n:], 0.0)
+        shortfall = self._shortfall[n:]
         violated = (shortfall * prices).nonzero()[0]
         count = min(len(violated), SLACKS)
         if not count:
@@ -132,6 +132,14 @@ class Subproblem:
         )
         found = elastic.solve(solve)
         return found and Direction(found.step[:n], replace(found.multipliers, bounds=found.multipliers.bounds[:n]))
+
+    def forgiving(self) -> Subproblem:
+        """With the limits shifted so that d = 0 satisfies them: no violation may grow, and none need fall."""
+        return replace(self, lower=self.lower - self._shortfall, upper=self.upper - self._shortfall)
+
+    @property
+    def _shortfall(self) -> Vector:
+        return np.maximum(self.lower, 0.0) + np.minimum(self.upper, 0.0)
 
     def without_objective(self) -> Subproblem:
         """Its solution is the shortest step, in the Hessian's metric, that meets the limits."""

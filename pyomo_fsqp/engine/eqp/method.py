@@ -13,7 +13,6 @@ from pyomo_fsqp.engine.classical.subproblem import Direction, Subproblem
 from pyomo_fsqp.engine.eqp.direction import equality_direction, longest_linear_step, working_set
 from pyomo_fsqp.engine.evaluator import Evaluator
 from pyomo_fsqp.engine.point import Point, Step
-from pyomo_fsqp.engine.quasi_newton import DAMPING
 from pyomo_fsqp.problem.contract import Vector
 from pyomo_fsqp.qp.matrices import largest, row_norms
 from pyomo_fsqp.result import Memory
@@ -21,7 +20,7 @@ from pyomo_fsqp.result import Memory
 STEP_LIMIT = 4.0  # the guide's beta, over the size of x
 DEFAULT_TAU0 = 10.0  # over the rows' size at the start
 BLOCKED = 0.1  # a direction that a linear row stops within this share of its length had the wrong working set
-SLACK_PRICES = (1e1, 1e3, 1e5)  # over the weights: tried in turn, until the slacks are small
+SLACK_PRICES = (1e2, 1e4)  # over the least weights: tried in turn, until the slacks are small
 SMALL_SLACKS = 0.9  # of the violation
 SAFETY = 1.5  # a weight over its multiplier, which is the least that makes the merit function exact
 LEAST_WEIGHT = 0.01  # over the objective's gradient, for a row of unit gradient
@@ -42,9 +41,8 @@ class EqualitySQP(Outside):
         self._falls, self._eta, self._short_steps = 0, 0.0, 0
 
     def first_matrix(self, point: Point) -> Vector:
-        """A scaled unit matrix, with which the first step is about as long as x."""
-        scale = self.scale.at(point.x)
-        return np.diag((largest(point.gradients * scale) or 1.0) / scale**2)
+        """A scaled unit matrix. It errs on the small side, from which BFGS recovers sooner."""
+        return np.eye(len(point.x)) * min(1.0, largest(point.gradients / self.scale.at(point.x)) or 1.0)
 
     def find_direction(self, point: Point) -> Direction | None:
         """From the working set's equations if they are regular and lead downhill, else from the full QP."""
@@ -52,7 +50,7 @@ class EqualitySQP(Outside):
         if len(point.f) == 1:
             sides = working_set(sub, self.multipliers, self._del0)
             found = None if sides is None else equality_direction(sub, sides, self.hessian.solve)
-            if found is not None and self._is_usable(point, sub, found):
+            if found is not None and self.is_affordable(point, found) and self._is_usable(point, sub, found):
                 return found
         return self.sqp_direction(point, sub) or self._slack_direction(point, sub)
 
@@ -95,11 +93,7 @@ class EqualitySQP(Outside):
 
     def _slack_direction(self, point: Point, sub: Subproblem) -> Direction | None:
         """The regularised QP, for inconsistent linearisations. None if no price makes it lower the violation."""
-        weights = (
-            np.maximum(self._least_weights(point), self.penalties)
-            if self._anchor is None
-            else self._least_weights(point)
-        )
+        weights = self._least_weights(point)
         for price in SLACK_PRICES:
             found = sub.solve_elastic(self.hessian.solve, price * weights)
             left = math.inf if found is None else self.infeasibility(point.c + point.jacobian @ found.step)
@@ -149,9 +143,7 @@ class EqualitySQP(Outside):
             self.hessian.reset(step.point)
             return
         scale, secant = self.scale.at(point.x), self.hessian.secant
-        if not secant.updates and move @ change > 0:  # the first curvature seen gives the unit matrix its size
-            secant.matrix = secant.matrix * float(move @ change / (move @ secant.matrix @ move))
-        lack = DAMPING * float(move @ secant.matrix @ move) - float(move @ change)
+        lack = self.hessian.lack(move, change)
         if lack > 0:
             normals = point.jacobian[self.multipliers.rows != 0]
             normals = normals / row_norms(normals * scale)[:, None]

@@ -48,6 +48,8 @@ class Fsqp(Classical):
         self.is_curved = len(self.problem.sides) > 0
         self._guess = self.multipliers
         """The multipliers of the modified problem's last QP."""
+        self._overstates = False
+        """Whether the last step found far less curvature than modelled. A short d0 then proves nothing."""
         self._highest_penalty = HOPELESS_PENALTY * max(1.0, largest(point.gradients))
 
     @abstractmethod
@@ -74,6 +76,8 @@ class Fsqp(Classical):
     def passes_tests(self, point: Point, direction: Direction) -> bool:
         """The guide's rule, or one of the paper's two. The equalities' residuals are part of the shared check."""
         rule, eps = self.options.stop_rule, self.options.eps or self.options.tol
+        if self._overstates and self.error > self.options.tol:
+            return False
         # At a smooth minimum, x within eps puts the objective within eps². At a kink or vertex it must be asked for.
         if -self.slope(point, direction.step) > max(eps * eps, self.options.tol * abs(point.value), self.noise(point)):
             return False
@@ -218,6 +222,7 @@ class Fsqp(Classical):
     def _update(self, point: Point, step: Step) -> None:
         """The updates: Powell's BFGS formula or a reset, then the penalties."""
         move, change = self.secant_pair(point, step)
+        self._overstates = self.hessian.lack(move, change) > 0
         if self.hessian.secant.updates > RESET_AGE * len(move) and step.length < SHORT_STEP:
             self.hessian.reset(step.point)
         else:
