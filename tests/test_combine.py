@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import sparse
 
 from pyomo_fsqp import InputError, solve
 from pyomo_fsqp.problem.combine import Affine, Embed, Select, Sum, no_functions, stack
+from pyomo_fsqp.problem.contract import Scales
 from pyomo_fsqp.problem.scaling import Scaled
 from tests.recorded import Quadratics, Recorded, make_problem
 
@@ -77,3 +80,14 @@ def test_scaling_is_invisible_in_the_result():
 def test_a_scale_of_the_wrong_length_is_refused():
     with pytest.raises(InputError, match="'x_scale' has 2 values, but the problem has 4"):
         solve(make_problem(quadratics(), X), x_scale=[1, 2])
+
+
+def test_the_scales_of_rows_and_objective_are_undone():
+    disc = Recorded(lambda x: 1e6 * (x @ x), 1, 2, lambda x: 2e6 * x)
+    problem = make_problem(Affine.of(np.array([[1e-3, 1e-3]])), [0, 0], [(disc, -np.inf, 2e6)], [-9, -0.5])
+    scaled = Scaled(replace(problem, scales=Scales(np.array([3.0, 0.1]), np.array([1e6]), 1e-3)), None)
+    assert scaled.problem.row_upper == pytest.approx([2], rel=0.4)
+    result, plain = scaled.restore(solve(scaled.problem)), solve(problem)
+    for field in ("x", "objective", "objectives", "constraints", "duals", "reduced_costs", "gradient"):
+        assert getattr(result, field) == pytest.approx(getattr(plain, field), rel=1e-5, abs=1e-11 * (field != "duals"))
+    assert result.history[-1]["objective"] == result.objective

@@ -6,7 +6,7 @@ import pytest
 from pyomo_fsqp import solve
 from pyomo_fsqp.options import Options
 from pyomo_fsqp.problem import cone
-from pyomo_fsqp.problem.combine import Embed, stack
+from pyomo_fsqp.problem.combine import Embed, no_functions, stack
 from pyomo_fsqp.problem.differences import Differences
 from pyomo_fsqp.result import Counts
 from tests.recorded import Corner, Recorded, make_problem
@@ -216,3 +216,18 @@ def test_an_executor_changes_nothing():
             serial, parallel = Differ(Corner(seed).problem), Differ(Corner(seed).problem, executor=pool)
             assert np.array_equal(serial.at(serial.problem.x0)[0], parallel.at(serial.problem.x0)[0])
             assert serial.counts == parallel.counts
+
+
+def test_many_small_simulators_tied_by_equalities_share_their_probes():
+    units = 40
+    simulators = [Recorded(lambda x: np.exp(x[0]) * x[1], 1, 2, simulated=True) for _ in range(units)]
+    rows = stack([Embed(unit, np.array([2 * k, 2 * k + 1]), 2 * units) for k, unit in enumerate(simulators)])
+    balances = np.kron(np.eye(units - 1, units), [1, 1]) - np.kron(np.eye(units - 1, units, 1), [1, 0])
+    x = np.linspace(0.5, 1.5, 2 * units)
+    problem = make_problem(
+        no_functions(2 * units), x, [(rows, 0, 0), (balances, balances @ x, balances @ x)], x - np.arange(2 * units) % 3
+    )
+    jacobian = Differ(problem, difference="forward").at(x, settle=True)[1][:units]
+    expected = np.column_stack((np.exp(x[::2]) * x[1::2], np.exp(x[::2])))
+    assert jacobian[jacobian != 0] == pytest.approx(expected.ravel(), rel=1e-4)
+    assert max(len(unit.points) for unit in simulators) <= 10

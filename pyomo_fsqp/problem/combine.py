@@ -70,6 +70,11 @@ class Affine(Functions):
     def derivatives(self, x: Vector, rows: Indices | None = None) -> Vector:
         return self._coefficients.copy() if rows is None else self._coefficients[self.pattern.entries(rows)]
 
+    def coefficients(self, column: int) -> Vector | None:
+        slopes, entries = np.zeros(self.size), np.flatnonzero(self.pattern.columns == column)
+        slopes[self.pattern.starts.searchsorted(entries, "right") - 1] = self._coefficients[entries]
+        return slopes
+
     def hessian_pattern(self) -> HessianPattern:
         return np.zeros(0, np.intp), np.zeros(0, np.intp)
 

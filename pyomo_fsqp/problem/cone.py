@@ -49,7 +49,7 @@ class Cone:
 
         The first keep the equalities, with the help of the other variables. The second cannot.
         """
-        left, singular, right = np.linalg.svd(self.subspace[among])
+        left, singular, right = np.linalg.svd(self.subspace[among], full_matrices=among.sum() > self.subspace.shape[1])
         rank = np.count_nonzero(singular > RANK_TOLERANCE)
         across = np.zeros((len(left) - rank, len(self.variables)))
         across[:, among] = left[:, rank:].T

@@ -20,6 +20,7 @@ from pyomo_fsqp.result import Counts
 
 # Across an equality, a function any less precise than this would give derivatives with under two digits.
 PRECISE_ENOUGH = 1e-2 * ALLOWANCE_OF_TERMS
+SPARE_DIRECTIONS = 2  # beyond the unknowns, so that random directions are hardly ever near dependence
 
 
 @dataclass(frozen=True)
@@ -121,10 +122,11 @@ class Estimation:
         if cone is None:
             return False
         among = np.isin(cone.variables, columns)
-        within, across = cone.split(among)
+        widest = int(np.bincount(region.pattern.rows[wanted]).max())
+        within, across = (_enough_of(directions, widest) for directions in cone.split(among))
         steps = [cone.tilt(direction, among) for direction in within] if settings.within else []
         inside = self._equations(
-            [tilted_line(region, cone, step, settings.formula, rows) for step in steps], columns, rows
+            [tilted_line(region, cone.variables, step, settings.formula, rows) for step in steps], columns, rows
         )
         if inside is None:
             return False
@@ -154,7 +156,7 @@ class Estimation:
         among = np.isin(cone.variables, columns)
         directions = np.zeros((len(across), len(cone.variables)))
         directions[:, among] = across
-        return [tilted_line(region, cone, cone.tilt(d, among), FORWARD, rows) for d in directions]
+        return [tilted_line(region, cone.variables, cone.tilt(d, among), FORWARD, rows) for d in directions]
 
     def _equations(self, lines: list[Line], columns: Indices, rows: Mask) -> _Equations | None:
         region, found = self.region, self._measure(lines)
@@ -204,10 +206,18 @@ class Estimation:
         self._record(wanted, self.region.slopes[wanted] + corrections[places])
 
 
-def tilted_line(region: Region, cone: Cone, step: Vector, formula: Formula, wanted: Mask) -> Line:
-    """The line along a step from `cone.tilt`, shortened as far as the linear rows need."""
+def _enough_of(directions: Vector, unknowns: int) -> Vector:
+    """Where no function lacks more than a few entries, a few random mixtures of the directions determine them all."""
+    count = unknowns + SPARE_DIRECTIONS
+    if len(directions) <= 2 * count:
+        return directions
+    return np.random.default_rng(0).uniform(-1, 1, (count, len(directions))) @ directions
+
+
+def tilted_line(region: Region, variables: Indices, step: Vector, formula: Formula, wanted: Mask) -> Line:
+    """The line along a feasible step in these variables, shortened as far as the linear rows need."""
     direction = np.zeros(region.pattern.n)
-    direction[cone.variables] = step
+    direction[variables] = step
     share = min(1.0, region.linear_reach(direction) / formula.order)
     rows = np.flatnonzero(region.layout.rows_with(direction[region.pattern.columns] != 0))
-    return Line(cone.variables, share * step, [formula.forward], rows, wanted[rows], tilted=True)
+    return Line(variables, share * step, [formula.forward], rows, wanted[rows], tilted=True)

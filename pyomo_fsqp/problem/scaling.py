@@ -1,4 +1,4 @@
-"""The user's scaling of variables."""
+"""The user's scaling."""
 
 from __future__ import annotations
 
@@ -8,45 +8,73 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_fsqp.errors import InputError
-from pyomo_fsqp.problem.contract import Functions, Indices, Problem, Vector
-from pyomo_fsqp.result import Outcome
+from pyomo_fsqp.problem.combine import Select
+from pyomo_fsqp.problem.contract import Functions, Indices, Problem, Scales, Vector
+from pyomo_fsqp.result import Limits, Outcome, Record
 
 
 class Scaled:
-    """A problem in the variables z = x / x_scale.
+    """A problem whose variables, rows and objectives are divided by their typical sizes.
 
-    Each scale is rounded to a power of two. The change of variables is then exact, so a point is feasible in z just
-    when it is in x.
+    The sizes are the problem's `scales`, and `x_scale` overrides those of the variables. Each is rounded to a power of
+    two. Scaling is then exact, so a point is feasible in the one problem just when it is in the other.
     """
 
-    def __init__(self, problem: Problem, x_scale: Vector) -> None:
-        if len(x_scale) not in (1, problem.n):
+    def __init__(self, problem: Problem, x_scale: Vector | None) -> None:
+        scales = problem.scales or Scales()
+        if x_scale is not None and len(x_scale) not in (1, problem.n):
             raise InputError(f"option 'x_scale' has {len(x_scale)} values, but the problem has {problem.n} variables")
-        self._scale = scale = np.ldexp(np.ones(problem.n), np.rint(np.log2(x_scale)).astype(np.intc))
+        self._limits = Limits(problem.x_lower, problem.x_upper, problem.row_lower, problem.row_upper)
+        self._x = _powers_of_two(scales.x if x_scale is None else x_scale, problem.n)
+        self._rows = _powers_of_two(scales.rows, problem.m)
+        self._objective = float(_powers_of_two(scales.objective, 1)[0])
         self.problem = replace(
             problem,
-            objectives=_InScaledVariables(problem.objectives, scale),
-            constraints=_InScaledVariables(problem.constraints, scale),
-            x0=problem.x0 / scale,
-            x_lower=problem.x_lower / scale,
-            x_upper=problem.x_upper / scale,
+            objectives=self._scaled(problem.objectives, self._objective),
+            constraints=self._scaled(problem.constraints, self._rows),
+            x0=problem.x0 / self._x,
+            x_lower=problem.x_lower / self._x,
+            x_upper=problem.x_upper / self._x,
+            row_lower=problem.row_lower / self._rows,
+            row_upper=problem.row_upper / self._rows,
+            scales=None,
         )
 
+    def _scaled(self, functions: Functions, sizes: Vector | float) -> Functions:
+        if np.any(sizes != 1):
+            functions = Select(functions, np.arange(functions.size), 1 / sizes)
+        return _InScaledVariables(functions, self._x) if np.any(self._x != 1) else functions
+
     def point(self, z: Vector) -> Vector:
-        return z * self._scale
+        return z * self._x
 
     def inner_point(self, x: Vector) -> Vector:
-        return x / self._scale
+        return x / self._x
+
+    def record(self, record: Record) -> Record:
+        """With the objective in the user's units. The violation stays that of the scaled rows."""
+        return {**record, "objective": record["objective"] * self._objective}
 
     def restore(self, outcome: Outcome) -> Outcome:
-        limits = outcome.limits
+        limits, constraints, per_x = self._limits, outcome.constraints * self._rows, self._objective / self._x
+        excess = np.maximum(limits.row_lower - constraints, constraints - limits.row_upper)
         return replace(
             outcome,
             x=self.point(outcome.x),
-            reduced_costs=outcome.reduced_costs / self._scale,
-            gradient=None if outcome.gradient is None else outcome.gradient / self._scale,
-            limits=replace(limits, x_lower=self.point(limits.x_lower), x_upper=self.point(limits.x_upper)),
+            objective=outcome.objective * self._objective,
+            objectives=outcome.objectives * self._objective,
+            constraints=constraints,
+            violation=float(np.fmax.reduce(excess, initial=0.0)),
+            duals=outcome.duals * self._objective / self._rows,
+            reduced_costs=outcome.reduced_costs * per_x,
+            gradient=None if outcome.gradient is None else outcome.gradient * per_x,
+            history=[self.record(record) for record in outcome.history],
+            limits=limits,
         )
+
+
+def _powers_of_two(sizes: Vector | float | None, count: int) -> Vector:
+    return np.ldexp(np.ones(count), 0 if sizes is None else np.rint(np.log2(sizes)).astype(np.intc))
 
 
 class _InScaledVariables(Functions):

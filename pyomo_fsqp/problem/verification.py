@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_fsqp.options import Options
-from pyomo_fsqp.problem.cone import feasible_cone
-from pyomo_fsqp.problem.contract import Indices, Mask, Problem, Vector
+from pyomo_fsqp.problem.cone import MOST_COMPANIONS, feasible_cone
+from pyomo_fsqp.problem.contract import Functions, Indices, Mask, Problem, Vector
 from pyomo_fsqp.problem.estimation import Estimation, Settings, tilted_line
 from pyomo_fsqp.problem.intervals import difference_steps, variable_sizes
-from pyomo_fsqp.problem.probes import CENTRAL, FORWARD, Formula, Measurement, measure
-from pyomo_fsqp.problem.region import LINEAR, OBJECTIVE, Layout, Region
+from pyomo_fsqp.problem.probes import CENTRAL, FORWARD, Formula, Line, Measurement, measure
+from pyomo_fsqp.problem.region import OBJECTIVE, Layout, Region
 from pyomo_fsqp.result import Counts
 
 WRONG_DERIVATIVE = "The derivative of"  # how each message starts
@@ -42,9 +42,9 @@ def verify(
     values = np.concatenate((row_values, objective_values))
     derivatives = np.concatenate((row_derivatives, objective_derivatives))
     is_objective = layout.tiers == OBJECTIVE
-    written = np.where(is_objective, problem.objectives.user_derivatives, problem.constraints.user_derivatives)
+    written = np.append(_user_written(problem.constraints), _user_written(problem.objectives))
     given = np.isfinite(derivatives)
-    written &= (layout.tiers != LINEAR) & np.isfinite(values) & layout.rows_with(given)
+    written &= np.isfinite(values) & layout.rows_with(given)
     level = options.verify_level % 10
     thorough = written & np.where(is_objective, level in (1, 3), level in (2, 3))
     check = _Check(Region(layout, x, values, np.where(given, derivatives, 0.0)), given, options, counts)
@@ -52,6 +52,17 @@ def verify(
         suspects = check.along_one_line(written & ~thorough, FORWARD)
         suspects = check.along_one_line(suspects, CENTRAL)  # curvature alone can fail the first test
         return check.each_entry(thorough | suspects)
+
+
+def _user_written(functions: Functions) -> Mask:
+    """Where some rows run simulators, the others' derivatives are the solver's own."""
+    rows = functions.simulated if functions.simulated.any() else ~functions.linear
+    return rows & functions.user_derivatives
+
+
+def _irregular(size: int) -> Vector:
+    """Unrelated components for a direction, so that errors in several entries, or two swapped, do not cancel."""
+    return 0.3 + 0.7 * (np.arange(1, size + 1) * GOLDEN_RATIO % 1.0)
 
 
 @dataclass
@@ -101,19 +112,34 @@ class _Check:
         if (layout.columns_with(entries) & ~lacking).any():  # stay in the variables whose derivatives are all given
             steps[lacking] = 0.0
         columns = np.flatnonzero(layout.columns_with(entries) & (steps > 0))
-        cone = feasible_cone(region, columns, guards, steps, formula.order) if len(columns) else None
-        if cone is None or not cone.subspace.shape[1]:
+        line = self._line(columns, steps, rows, guards, formula) if len(columns) else None
+        if line is None:
             return None
-        # Unrelated components, so that errors in several entries, or two entries swapped, do not cancel.
-        irregular = 0.3 + (np.arange(1, len(cone.variables) + 1) * GOLDEN_RATIO) % 1.0
-        step = cone.tilt(cone.subspace @ (irregular @ cone.subspace), np.ones(len(irregular), bool))
-        line = tilted_line(region, cone, step, formula, rows)
         found = measure(region, line, self.counts)
         if found.step is None:
             return None
         direction = np.zeros(len(region.x))
         direction[line.columns] = found.step
         return line.rows[line.wanted], direction, found
+
+    def _line(self, columns: Indices, steps: Vector, rows: Mask, guards: Mask, formula: Formula) -> Line | None:
+        region, problem = self.region, self.region.layout.problem
+        below, above = region.x - problem.x_lower, problem.x_upper - region.x
+        direction = np.zeros(len(steps))
+        direction[columns] = _irregular(len(columns)) * np.where(below > above, -steps, steps)[columns]
+        swings = 2 * formula.order * np.abs(region.rates(direction))
+        if np.all(swings < np.minimum(*region.room), where=guards):
+            return tilted_line(region, columns, direction[columns], formula, rows)
+        columns = columns[:: 1 + len(columns) // MOST_COMPANIONS]
+        cone = feasible_cone(region, columns, guards, steps, formula.order)
+        if cone is None or not cone.subspace.shape[1]:
+            return None
+        # A tilt can cancel a component and hide its entry, so take the better of two.
+        weights, among = _irregular(len(cone.variables)), np.isin(cone.variables, columns)
+        everywhere = np.ones(len(weights), bool)
+        choices = [cone.tilt(cone.subspace @ (w @ cone.subspace), everywhere) for w in (weights, weights[::-1])]
+        step = max(choices, key=lambda step: np.abs(step / cone.steps)[among].min())
+        return tilted_line(region, cone.variables, step, formula, rows)
 
     def each_entry(self, rows: Mask) -> list[str]:
         """An entry is wrong if no interval confirms it, and two intervals agree on another value."""

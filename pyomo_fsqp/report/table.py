@@ -69,6 +69,8 @@ class SolutionTable:
     def _lines(self, names: Sequence[str], *columns: Vector) -> Iterator[Line]:
         for name, value, lower, upper, multiplier in zip(names, *(c.tolist() for c in columns), strict=True):
             state = _state(value, lower, upper, multiplier, self._outcome.feasible)
+            if state == "FR" and self._outcome.success:
+                multiplier = 0.0  # what is left of a free variable's reduced cost is the optimality error
             yield Line(name, state, value, lower, upper, multiplier, min(value - lower, upper - value))
 
     def _sections(self) -> list[_Section]:
