@@ -46,6 +46,13 @@ def test_the_worst_case_is_the_objective_as_written(objective, more, count, abso
         assert_allclose(worst, whole.objectives.values(x).item(), atol=1e-14)
 
 
+def test_lists_that_share_lists_do_not_multiply_without_end():
+    defined = ["o12 30 " + f"v{k} " * 30 for k in range(8)]
+    objectives = parse_nl(nl(1, ["v8"], defined=defined)).objectives
+    assert 30 <= objectives.size < 30_000
+    assert set(objectives.values(np.array([3.0]))) == {3}
+
+
 def test_several_objectives_need_one_sense():
     text = nl(2, ["v0", "o77 v1"], maximize=True)
     assert parse_nl(text).objectives.values(np.array([2.0, 3.0])).tolist() == [2, 9]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,12 +25,15 @@ from pyomo_fsqp.nl.operators import (
 from pyomo_fsqp.nl.program import spans
 
 KINKS = frozenset((ABS, MAX, MIN))
+_LINEAR = frozenset((PLUS, SUM, MINUS, NEGATE, TIMES, DIVIDE))
+_OPENED = _LINEAR | {MAX, MIN, DEFINED}
 MAX_NESTING = 8
-"""Lists inside lists are opened this far: each level copies what is added around it into every case."""
+"""Lists inside lists are opened this far."""
+REOPENED_NODES = 20_000
+"""Defined variables are opened again for other cases up to this size in all: lists that share lists multiply."""
 
 
-@dataclass(frozen=True)
-class Part:
+class Part(NamedTuple):
     """A multiple of the subtree that starts at one node of one tree."""
 
     factor: float
@@ -50,16 +54,20 @@ class _Splitter:
     def __init__(self, forest: Forest, maximize: bool) -> None:
         self.forest, self.sense = forest, -1.0 if maximize else 1.0
         self.added: list[list[Node]] = []
+        self._opened: set[int] = set()
+        self._allowance = REOPENED_NODES
         self._trees: dict[int, tuple[list[Node], list[int]]] = {}
 
     def _tree(self, tree: int) -> tuple[list[Node], list[int]]:
         """The nodes, and where the subtree of each ends."""
         if tree not in self._trees:
             nodes = self.forest.tree(tree)
-            ends = list(range(1, len(nodes) + 1))
+            ends = [0] * len(nodes)
             for start in reversed(range(len(nodes))):
+                end = start + 1
                 for _ in range(arity(nodes[start])):
-                    ends[start] = ends[ends[start]]
+                    end = ends[end]
+                ends[start] = end
             self._trees[tree] = nodes, ends
         return self._trees[tree]
 
@@ -80,7 +88,7 @@ class _Splitter:
         while pending:
             part = pending.pop()
             code, link, number = self.node(part)
-            if code == DEFINED and link not in opened:
+            if code == DEFINED and link not in opened and self._may_open(link):
                 opened.add(link)
                 pending.append(Part(part.factor * number, link, 0))
             elif inner := self._linear_operands(part, code):
@@ -89,8 +97,15 @@ class _Splitter:
                 terms.append(part)
         return terms
 
+    def _may_open(self, tree: int) -> bool:
+        if tree in self._opened:
+            self._allowance -= len(self._tree(tree)[0])
+            return self._allowance >= 0
+        self._opened.add(tree)
+        return True
+
     def _linear_operands(self, part: Part, code: int) -> list[Part]:
-        if code not in (PLUS, SUM, MINUS, NEGATE, TIMES, DIVIDE):
+        if code not in _LINEAR:
             return []
         operands = self.operands(part)
         if code in (MINUS, NEGATE):
@@ -109,14 +124,23 @@ class _Splitter:
 
     def open_lists(self, part: Part, nesting: int = 0) -> list[list[Part]]:
         """Sums of parts, of which `part` is the worst. An absolute value stays whole, and comes last in its sum."""
+        if self.node(part)[0] not in _OPENED:
+            return [[part]]
         terms = self.terms(part) if nesting < MAX_NESTING else []
         kinks = [term for term in terms if self.is_worst_case(term)]
         if len(kinks) != 1:
             return [[part]]
         rest = [term for term in terms if term is not kinks[0]]
+        rest = [self._shared(rest)] if rest else []
         if self.node(kinks[0])[0] == ABS:
             return [[*rest, kinks[0]]]
         return [rest + case for each in self.operands(kinks[0]) for case in self.open_lists(each, nesting + 1)]
+
+    def _shared(self, parts: list[Part]) -> Part:
+        """Their sum as a defined variable, so that the cases need no copy each. ~tree names the reference to it."""
+        tree = self.add(parts)
+        self._trees[~tree] = [(DEFINED, tree, 1.0)], [1]
+        return Part(1.0, ~tree, 0)
 
     def add(self, case: list[Part]) -> int:
         """Makes a tree of a sum of parts."""
@@ -138,6 +162,8 @@ def split_cases(forest: Forest, objectives: Bodies, maximize: bool) -> Cases | N
     """None if no objective is a worst case."""
     splitter = _Splitter(forest, maximize)
     trees = objectives.trees.tolist()
+    if not any(code in KINKS or code == DEFINED for tree in trees for code, _, _ in forest.tree(tree)):
+        return None
     sums = [(origin, case) for origin, tree in enumerate(trees) for case in splitter.open_lists(Part(1.0, tree, 0))]
     ends_in_abs = [splitter.node(case[-1])[0] == ABS and splitter.is_worst_case(case[-1]) for _, case in sums]
     if not any(ends_in_abs) and [case for _, case in sums] == [[Part(1.0, tree, 0)] for tree in trees]:

@@ -90,6 +90,8 @@ class Folding:
     def _grow_definitions(self) -> None:
         """Stage by stage, so that each is folded once, after all that use it."""
         stages = self._forest.links.stages
+        if stages.max() > self._rounds:
+            raise TooDeep
         slots, wanted = np.empty(len(stages), np.intp), np.zeros(len(stages), bool)
         seen = 0
         while True:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,8 @@ class Columns:
 
     @classmethod
     def of(cls, nodes: list[tuple[int, int, float]]) -> Columns:
-        codes, links, numbers = zip(*nodes, strict=True)
-        return cls(np.frombuffer(bytes(codes), np.uint8), np.array(links, np.intp), np.array(numbers, float))
+        kinds = enumerate((np.uint8, np.intp, np.float64))
+        return cls(*(np.fromiter(map(itemgetter(field), nodes), kind, len(nodes)) for field, kind in kinds))
 
     def __len__(self) -> int:
         return len(self.codes)

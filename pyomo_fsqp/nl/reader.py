@@ -21,7 +21,7 @@ from pyomo_fsqp.nl.suffixes import refuse_sets, scales
 from pyomo_fsqp.nl.text import read_bytes, read_names, unmarked, with_newlines
 from pyomo_fsqp.problem.contract import Names, Problem
 
-BULK_BYTES = 8_000
+BULK_BYTES = 12_000
 """From this length on, the bulk reader's fixed cost is less than the line reader's time."""
 
 
