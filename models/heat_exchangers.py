@@ -13,7 +13,6 @@ import pyomo_fsqp  # noqa: F401 (registers the solver)
 CAPACITY = 1e5  # of every stream, in Btu/(h °F)
 HOT_INLET = {1: 300, 2: 400, 3: 600}
 TRANSFER = {1: 120, 2: 80, 3: 40}  # Btu/(h ft² °F)
-OPTIONS = {"tol": 1e-6}
 
 
 def simulate(inlet: float, outlet: float, hot_inlet: float, transfer: float) -> float:
@@ -39,7 +38,7 @@ def build(simulator: Callable[..., float] = simulate) -> pyo.ConcreteModel:
 
 def main() -> None:
     m = build()
-    pyo.assert_optimal_termination(pyo.SolverFactory("fsqp").solve(m, options=OPTIONS))
+    pyo.assert_optimal_termination(pyo.SolverFactory("fsqp").solve(m))
     print(f"area {pyo.value(m.area):.3f} ft², temperatures", *(f"{t.value:.2f}" for t in m.temperature.values()))
 
 

@@ -17,7 +17,6 @@ from pyomo_fsqp import Minimax
 PLANTS = {"nominal": (1.0, 1.0), "strong": (1.5, 1.0), "slow": (0.8, 1.3), "quick": (1.2, 0.7)}  # gain, lag
 HORIZON = 40.0
 MARGIN = 0.4  # the share of Hurwitz's stability limit that a loop may use
-OPTIONS = {"function_precision": 1e-11, "tol": 1e-6}  # the integrator's error limits what differences can tell
 
 
 def characteristic(kp: Any, ki: Any, kd: Any, gain: float, lag: float) -> list[Any]:
@@ -62,7 +61,7 @@ def build(simulator: Callable[..., float] = simulate) -> pyo.ConcreteModel:
 
 def main() -> None:
     m = build()
-    pyo.assert_optimal_termination(pyo.SolverFactory("fsqp").solve(m, options=OPTIONS))
+    pyo.assert_optimal_termination(pyo.SolverFactory("fsqp").solve(m))
     print(f"kp {m.kp.value:.4f}, ki {m.ki.value:.4f}, kd {m.kd.value:.4f}")
     print(f"worst squared error {pyo.value(m.worst):.6f}, for", " and ".join(m.worst.active_cases))
 

@@ -17,7 +17,6 @@ import pyomo_fsqp  # noqa: F401 (registers the solver)
 LENGTH, THRUST, OFFSET = 5000.0, 1e5, 10.0
 YOUNG, ALLOWED_STRESS, DENSITY = 2.1e5, 250.0, 7.85e-6
 SEGMENTS = 100
-OPTIONS = {"function_precision": 1e-12, "tol": 1e-6}  # rounding in the simulator's ill-conditioned solve
 
 
 def section(diameter: Any, wall: Any) -> tuple[Any, Any]:
@@ -50,7 +49,7 @@ def build(simulator: Callable[..., float] = simulate) -> pyo.ConcreteModel:
 
 def main() -> None:
     m = build()
-    pyo.assert_optimal_termination(pyo.SolverFactory("fsqp").solve(m, options=OPTIONS))
+    pyo.assert_optimal_termination(pyo.SolverFactory("fsqp").solve(m))
     print(f"mass {pyo.value(m.mass):.4f} kg, diameter {m.diameter.value:.3f} mm, wall {m.wall.value:.3f} mm")
 
 

@@ -32,8 +32,8 @@ from tests.benchmarks.common import epigraph, objective_value
 FOLDER = Path(welded_beam.__file__).parent
 
 
-def solved(model, **options):
-    pyo.assert_optimal_termination(pyo.SolverFactory("fsqp").solve(model, options=options))
+def solved(model):
+    pyo.assert_optimal_termination(pyo.SolverFactory("fsqp").solve(model))
     return model
 
 

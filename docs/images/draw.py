@@ -17,8 +17,8 @@ ACTIVE = {"color": "C3", "marker": "o", "markersize": 4, "linestyle": "", "label
 COLOURS = 64  # a palette keeps the files small
 
 
-def solved(model: pyo.ConcreteModel, **options: float) -> pyo.ConcreteModel:
-    pyo.assert_optimal_termination(pyo.SolverFactory("fsqp").solve(model, options=options))
+def solved(model: pyo.ConcreteModel) -> pyo.ConcreteModel:
+    pyo.assert_optimal_termination(pyo.SolverFactory("fsqp").solve(model))
     return model
 
 
@@ -71,7 +71,7 @@ def antenna(axes: Axes) -> None:
 
 
 def pid(axes: Axes) -> None:
-    model = solved(pid_tuning.build(), **pid_tuning.OPTIONS)
+    model = solved(pid_tuning.build())
     times = np.linspace(0, 20, 400)
     for name, plant in pid_tuning.PLANTS.items():
         error = pid_tuning.step_response(model.kp.value, model.ki.value, model.kd.value, *plant, times)[:, 0]

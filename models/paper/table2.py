@@ -4,9 +4,9 @@ The paper takes them from
 - Watson, "The minimax solution of an overdetermined system of non-linear equations" (1979): `bard` to `watson`;
 - Charalambous and Conn, "An efficient method to solve the minimax problem directly" (1978): `cb2` to `wong`;
 - Madsen and Schjær-Jacobsen, "Linearly constrained minimax optimization" (1978): `mad1` to `mad8`;
-and builds `p43m` to `p117m` itself. It prints neither formulas nor starts. Those here follow later collections (CUTEst;
-Lukšan and Vlček's nonsmooth test problems), and each reproduces the paper's objective. A start may differ from the
-paper's.
+and builds `p43m` to `p117m` itself. It prints neither formulas nor starts, and those three sources were not consulted.
+The formulas here are the ones commonly known by these names, and each reproduces the paper's objective. The starts are
+the customary ones, and may differ from the paper's.
 """
 
 import math

@@ -1,5 +1,6 @@
 """What the benchmarks share: Markdown tables, timing, and running a job in a process of its own."""
 
+import gc
 import multiprocessing
 import os
 import resource
@@ -68,9 +69,9 @@ def timed_solve(solver, model, **options):
     return Timed(seconds, objective_value(model) if pyo.check_optimal_termination(results) else None)
 
 
-def median_solves(solvers, build, repeats):
+def median_solves(solvers, build, repeats, **options):
     """Each solver's median solve of a fresh model. They take turns, so that a slow spell of the machine hits all."""
-    rounds = [[timed_solve(solver, build()) for solver in solvers] for _ in range(repeats)]
+    rounds = [[timed_solve(solver, build(), **options) for solver in solvers] for _ in range(repeats)]
     return [sorted(runs, key=lambda run: run.seconds)[repeats // 2] for runs in zip(*rounds, strict=True)]
 
 
@@ -108,6 +109,7 @@ def isolated(function, *args, limit=None):
 
 
 def _reply(outbox, function, args):
+    gc.freeze()  # or a job may be charged for a full collection of what it inherited, which takes 100 ms
     with open(os.devnull, "w") as nowhere:
         for descriptor in (1, 2):
             os.dup2(nowhere.fileno(), descriptor)

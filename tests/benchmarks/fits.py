@@ -2,11 +2,13 @@
 
 Times are of the whole Pyomo solve. The writer's time is that of Pyomo's NL writer alone on the same model. A best fit
 with k coefficients has an error that alternates between its extremes at least k + 1 times. Memory is what the model
-and the solve add to the imports, in a process of their own.
+and the solve add to the imports, in a process of their own. Where POUNCE fails or runs out of time, the speed-up is
+over the time that it took to stop.
 """
 
 import argparse
 import io
+import logging
 import math
 import statistics
 import time
@@ -56,11 +58,11 @@ def writer_seconds(model):
     return time.perf_counter() - began
 
 
-def race(samples, repeats):
+def race(samples, repeats, limit):
     rows = []
     for name, (error, coefficients) in FITS.items():
         fresh = partial(build, error, coefficients, samples)
-        ours, peer = median_solves(("fsqp", "pounce"), fresh, repeats)
+        ours, peer = median_solves(("fsqp", "pounce"), fresh, repeats, max_wall_time=limit)
         writer = statistics.median(writer_seconds(fresh()) for _ in range(repeats))
         timed_solve("fsqp", solved := fresh())
         answers = [ours.answer, peer.answer, f"{alternations(error, solved)} of {coefficients + 1}"]
@@ -92,12 +94,14 @@ def main(arguments=None):
     parser.add_argument("--part", nargs="+", choices=("growth", "race"), default=("growth", "race"))
     parser.add_argument("--samples", type=int, default=5000, help="for the race with POUNCE")
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--limit", type=float, default=20, help="seconds for one solve in the race")
     parser.add_argument("--growth", nargs=2, type=int, default=[10_000, 100_000], metavar="SAMPLES")
     args = parser.parse_args(arguments)
+    logging.getLogger("pyomo").setLevel(logging.ERROR)  # its warning of a failed solve would land in the tables
     if "growth" in args.part:  # first, so that its processes inherit no freed memory from the race
         growth(*args.growth)
     if "race" in args.part:
-        race(args.samples, args.repeats)
+        race(args.samples, args.repeats, args.limit)
 
 
 if __name__ == "__main__":

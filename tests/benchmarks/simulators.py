@@ -1,10 +1,10 @@
 """Simulator calls, ours beside SLSQP's, on the models whose simulators fail outside their constraints.
 
-Both solvers get the same Pyomo model and start, and find the simulator's derivatives by differences. SLSQP runs with
-its defaults, gets a minimax model as an epigraph, never pays for the same call twice, and is handed a large value
-where the simulator raises: without that help it would stop there. A call is outside if its arguments violate a bound,
-or a constraint that needs no simulator, by more than rounding. The second table scales each variable's start by a
-seeded random factor between 1/2 and 2, and counts calls over the starts from which every solver succeeded.
+Both solvers get the same Pyomo model and start, run with their defaults, and find derivatives by differences. SLSQP
+gets a minimax model as an epigraph, never pays for the same call twice, and is handed a large value where the simulator
+raises: without that help it would stop there. A call is outside if its arguments violate a bound, or a constraint that
+needs no simulator, by more than rounding. The second table scales each variable's start by a seeded random factor
+between 1/2 and 2, and counts calls over the starts from which every solver succeeded.
 """
 
 import argparse
@@ -85,7 +85,7 @@ def build(module, simulator, seed):
 def with_fsqp(module, simulator, seed, algorithm):
     """Return the objective, or None after a failure."""
     solver, model = pyo.SolverFactory("fsqp"), build(module, simulator, seed)
-    solver.solve(model, options={"algorithm": algorithm, **module.OPTIONS}, load_solutions=False)
+    solver.solve(model, options={"algorithm": algorithm}, load_solutions=False)
     return solver.last_result.objective if solver.last_result.success else None
 
 

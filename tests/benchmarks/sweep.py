@@ -1,7 +1,7 @@
 """A parameter sweep with BFGS Hessians: `warmstart=True` beside reusing only the last point.
 
-Each step tightens one row, or raises the beam's load, by a further 0.2%. Iterations are totals over the steps, without
-the first solve, which is the same for both.
+Each step tightens one row, or all of the hexagon's, or raises the beam's load, by a further 0.2%. Iterations are totals
+over the steps, without the first solve, which is the same for both.
 """
 
 import argparse
@@ -15,8 +15,9 @@ from tests.benchmarks.common import ALGORITHMS, print_table, ratio
 STEP = 0.002
 
 
-def tighten(row):
-    row.set_value(row.body <= row.ub * (1 - STEP))
+def tighten(*rows):
+    for row in rows:
+        row.set_value(row.body <= row.ub * (1 - STEP))
 
 
 def load(model):
@@ -27,7 +28,7 @@ SWEEPS = {
     "Rosen-Suzuki": (table1.hs43, lambda m: tighten(m.g[1])),
     "Wong 1": (table1.hs100, lambda m: tighten(m.g[1])),
     "Wong 2": (table1.hs113, lambda m: tighten(m.g[4])),
-    "Hexagon": (hexagon.build, lambda m: tighten(m.diameter[3])),
+    "Hexagon": (hexagon.build, lambda m: tighten(*m.diameter.values())),
     "Welded beam": (welded_beam.build, load),
 }
 
