@@ -68,9 +68,10 @@ class _Feasibility(Descent):
         limits = np.concatenate((outer.row_upper[above], outer.row_lower[below]))
         signs = np.concatenate((np.ones(len(above)), -np.ones(len(below))))
         excess = signs * (start.c[self.rows] - limits)
-        self.units = _units(outer, start, self.rows, excess) if method.adaptive else np.ones(len(self.rows))
+        shallow = method.adaptive or method.shallow
+        self.units = _units(outer, start, self.rows, excess) if shallow else np.ones(len(self.rows))
         self.start_value = float(np.max(excess / self.units))
-        problem = self._problem(start.x, signs / self.units, limits, self.floor() if method.adaptive else None)
+        problem = self._problem(start.x, signs / self.units, limits, self.floor() if shallow else None)
         evaluator = Evaluator(problem, outer.options, Counts(), keep_feasible=True, sparse=method.adaptive)
         self._row_count = int(np.count_nonzero(rows))
         point = Point(start.x, start.c[self.kept], excess / self.units, self.start_value)

@@ -34,6 +34,8 @@ class Method(ABC):
     adaptive: ClassVar[bool] = False
     """Whether it goes beyond the published methods: exact Hessians by default, sparse matrices, working sets,
     relaxation of rows that leave no interior, and other starts where the given one fails."""
+    shallow: ClassVar[bool] = False
+    """Whether, as the method of phase 1, it aims only just inside the rows. An adaptive one always does."""
 
     def __init__(self, evaluator: Evaluator, point: Point, deadline: float, memory: Memory | None = None) -> None:
         """`memory`, if given, comes from a problem of the same structure, though perhaps from another method."""

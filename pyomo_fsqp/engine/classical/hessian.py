@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -59,14 +59,14 @@ class HessianModel:
     def reset(self, point: Point) -> None:
         self.secant = BFGS(self._first(point))
 
-    def fall_back(self, point: Point) -> bool:
-        """From the exact Hessian to BFGS for this point, or from BFGS to the first matrix. False if already there."""
+    def fall_back(self, point: Point) -> Iterator[None]:
+        """Switch to each plainer Hessian in turn: from the exact one to BFGS for this point, then to the first."""
         if self.exact is not None:
             self.exact = None
-            return True
-        learnt = self.secant.updates > 0
-        self.reset(point)
-        return learnt
+            yield
+        if self.secant.updates:
+            self.reset(point)
+            yield
 
     def lack(self, move: Vector, change: Vector) -> float:
         """How far the curvature along a step is below what an undamped BFGS update needs."""

@@ -46,7 +46,6 @@ class Classical(Method):
         self.direction: Direction | None = None
         self.least_violated = point
         self._idle, self._least_error = 0, math.inf
-        self._may_sharpen = evaluator.differences is not None
 
     @abstractmethod
     def find_direction(self, point: Point) -> Direction | None:
@@ -90,14 +89,15 @@ class Classical(Method):
         self.measure(point)
 
     def step(self, point: Point) -> Step | None:
-        step = self.advance(point) if self._idle < PATIENCE else None
-        if step is None:
-            self._idle = 0
-            if self._may_sharpen:  # the driver's better differences come before any blame on the Hessian
-                self._may_sharpen = False
-                if self.options.difference == "auto":
-                    return None
-            step = self._recover(point)
+        try:
+            step = self.advance(point) if self._idle < PATIENCE else None
+            if step is None:
+                self._idle = 0
+                step = self._recover(point)
+        except Stop:
+            if time.perf_counter() < self.deadline:
+                raise
+            return None  # the QPs and searches were cut short, so their failure proves nothing
         if step is not None:
             self._idle = 0 if self.progresses(point, step.point) else self._idle + 1
             self.least_violated = min(step.point, self.least_violated, key=self.evaluator.violation)
@@ -105,17 +105,19 @@ class Classical(Method):
 
     def _recover(self, point: Point) -> Step | None:
         """A step with a plainer Hessian, or by the last resort. It counts only if it makes progress."""
-        while self.error > ACCEPTABLE * self.options.tol and time.perf_counter() < self.deadline:
-            if not self.hessian.fall_back(point):
-                return self.last_resort(point)
+        differences = self.evaluator.differences
+        if self.error <= ACCEPTABLE * self.options.tol or (differences is not None and differences.provisional):
+            return None  # the driver accepts the point, or tries better differences
+        learnt = self.hessian.secant
+        for _ in self.hessian.fall_back(point):
             self.redirect(point)
-            secant = self.hessian.secant.matrix
             step = self.advance(point)
             if step is not None and self.progresses(point, step.point):
                 return step
-            if self.exact_hessian is None:
-                self.hessian.secant.matrix, self.hessian.secant.updates = secant, 0
-        return None
+        step = self.last_resort(point)
+        if step is None:
+            self.hessian.secant = learnt
+        return step
 
     def progresses(self, old: Point, new: Point) -> bool:
         closer = self.error < ERROR_PROGRESS * self._least_error

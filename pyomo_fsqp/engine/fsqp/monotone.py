@@ -40,3 +40,9 @@ class FsqpAL(Fsqp):
         d = d0 + tilt * (d1 - d0)
         self.note(tilt=tilt, d=d)
         return d
+
+
+class ShallowFsqpAL(FsqpAL):
+    """Phase 1 of a warm start. The guide's would go deep inside, and leave the point that is worth keeping."""
+
+    shallow = True
