@@ -1,7 +1,7 @@
 """The least total area of three exchangers that heat a stream from 100 to 500 °F, each sized by a simulator.
 
 The simulator raises when asked for what no exchanger can do. This is Avriel and Williams's problem (Hock-Schittkowski
-106) with the areas left to the simulator. Its minimum is 7049.248 ft².
+106) with the areas left to the simulator. Its minimum is 7049.25 ft².
 """
 
 from collections.abc import Callable

@@ -145,7 +145,7 @@ def least_tube_mass():
 @pytest.mark.parametrize("seed", [None, 0, 1])
 @pytest.mark.parametrize(
     ("module", "reference"),
-    [(pid_tuning, best_pid_cost), (tube_column, least_tube_mass), (heat_exchangers, lambda: 7049.248)],
+    [(pid_tuning, best_pid_cost), (tube_column, least_tube_mass), (heat_exchangers, lambda: 7049.25)],
 )
 def test_simulator_is_called_only_inside_the_constraints(module, reference, seed):
     run = simulators.tally(lambda *args: simulators.with_fsqp(*args, algorithm="auto"), module, seed)
