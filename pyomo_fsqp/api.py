@@ -87,7 +87,7 @@ class _Session:
     ) -> None:
         self.options, self.log, self.callback, self.notes = options, log, callback, notes
         log.start(problem)
-        self.scaled = Scaled(problem, options.x_scale) if options.x_scale is not None else None
+        self.scaled = Scaled(problem, options.x_scale) if options.x_scale is not None or problem.scales else None
         problem = self.scaled.problem if self.scaled else problem
         self.epigraph = recognise(problem) if options.algorithm == "auto" else None
         self.problem = self.epigraph.problem if self.epigraph else problem
@@ -112,6 +112,7 @@ class _Session:
         if self.callback is not None or details:
             x = self.epigraph.point(x, record["objective"]) if self.epigraph else x.copy()
             x = self.scaled.point(x) if self.scaled else x
+        record = self.scaled.record(record) if self.scaled else record
         self.log.iteration(record, details and {**details, "x": x})
         if self.callback is None:
             return False

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from pyomo_fsqp.engine.method import Method, Stop
-from pyomo_fsqp.engine.point import Point, Step
+from pyomo_fsqp.engine.point import Multipliers, Point, Step
 from pyomo_fsqp.engine.progress import Progress
 from pyomo_fsqp.qp.matrices import largest
 from pyomo_fsqp.result import Status
@@ -18,6 +18,8 @@ class Descent:
 
     def __init__(self, method: Method, point: Point, progress: Progress) -> None:
         self.method, self.point, self.progress = method, point, progress
+        self.closest: tuple[float, Point, Multipliers] = (math.inf, point, method.multipliers)
+        """The least optimality error so far, and where it was measured."""
         self._x_limit = DIVERGENCE * max(1.0, largest(point.x))
         self._value_limit = -DIVERGENCE * max(1.0, abs(point.value))
 
@@ -35,6 +37,8 @@ class Descent:
                 self.report(step)
                 progress.check_limits()
                 raise
+            if method.error < self.closest[0]:
+                self.closest = method.error, self.point, method.multipliers
             if fresh:
                 self.report(step)
             differences = method.evaluator.differences
@@ -62,7 +66,7 @@ class Descent:
         self.progress.offer(self.point, self.method)
 
     def report(self, step: Step | None) -> None:
-        self.progress.record(self.method, self.point, step, 2, self.method.evaluator.violation(self.point))
+        self.progress.record(self.method, self.point, step)
 
     def _check_divergence(self) -> None:
         if self.point.value > self._value_limit and largest(self.point.x) < self._x_limit:
@@ -79,5 +83,5 @@ class Descent:
         sharper = Point(self.point.x, self.point.c, self.point.f, self.point.value)
         if not evaluator.differentiate(sharper):
             return False
-        self.point = sharper
+        self.point, self.closest = sharper, (math.inf, sharper, self.method.multipliers)
         return True

@@ -8,7 +8,7 @@ from pyomo_fsqp.engine.descent import Descent
 from pyomo_fsqp.engine.evaluator import Evaluator
 from pyomo_fsqp.engine.feasibility import Undefined, restore_equalities
 from pyomo_fsqp.engine.method import Stop
-from pyomo_fsqp.engine.methods import METHODS
+from pyomo_fsqp.engine.methods import METHODS, WARM_SEEKERS
 from pyomo_fsqp.engine.optimality import ACCEPTABLE
 from pyomo_fsqp.engine.outcome import outcome_at, outcome_outside, structure
 from pyomo_fsqp.engine.point import Point
@@ -39,6 +39,8 @@ class Solve:
         if memory is not None and memory.structure != structure(self.evaluator):
             self.memory = None
             self.progress.notes.append("The structure has changed, so the warm start's multipliers were not used.")
+        if self.memory is not None:
+            self.seeker = WARM_SEEKERS.get(self.seeker, self.seeker)
         self.warnings: list[str] = []
         self.descent: Descent | None = None
 
@@ -112,7 +114,9 @@ class Solve:
         method, point, differences = self.descent.method, self.descent.point, self.evaluator.differences
         if differences is not None and differences.provisional:
             return stop
-        method.error = method.optimality.error(point, method.multipliers, method.exact_hessian, stalled=True)
-        if method.error <= ACCEPTABLE * self.evaluator.options.tol and self.evaluator.inside(point):
-            return Stop(Status.ACCEPTABLE, "no better point was found, and the optimality conditions nearly hold")
-        return Stop(stop.status, f"{stop.message}, and the optimality error is {method.error:.2g}", stop.conflicts)
+        for candidate, multipliers in ((point, method.multipliers), self.descent.closest[1:]):
+            error = method.optimality.error(candidate, multipliers, method.exact_hessian, stalled=True)
+            if error <= ACCEPTABLE * self.evaluator.options.tol and self.evaluator.inside(candidate):
+                self.descent.point, method.multipliers, method.error = candidate, multipliers, error
+                return Stop(Status.ACCEPTABLE, "no better point was found, and the optimality conditions nearly hold")
+        return Stop(stop.status, f"{stop.message}, and the optimality error is {error:.2g}", stop.conflicts)

@@ -12,7 +12,10 @@ from pyomo_fsqp.engine.structure import HessianAssembly, prefers_dense
 from pyomo_fsqp.options import Options
 from pyomo_fsqp.problem.contract import Functions, Indices, Mask, Matrix, Problem, Vector
 from pyomo_fsqp.problem.differences import Differences
+from pyomo_fsqp.qp.contract import Solver
+from pyomo_fsqp.qp.dense import DenseSolver
 from pyomo_fsqp.qp.matrices import entries, magnitudes, row_norms, scale_rows
+from pyomo_fsqp.qp.sparse import SparseSolver
 from pyomo_fsqp.result import Counts
 
 # A linear row holds to 1e-9 of its scale: these are what is allowed of its norm (at most 1) and of its terms' sum.
@@ -78,6 +81,15 @@ class Evaluator:
     @cached_property
     def _linear_magnitudes(self) -> Matrix:
         return magnitudes(self.linear_matrix)
+
+    @cached_property
+    def typical_sizes(self) -> Vector:
+        """1, or less between narrow bounds."""
+        ranges = self.x_upper - self.x_lower
+        return np.where(ranges > 0, np.minimum(ranges, 1.0), 1.0)
+
+    def solver(self, deadline: float) -> Solver:
+        return DenseSolver(deadline) if self.dense else SparseSolver(deadline)
 
     def linear_tolerances(self, x: Vector) -> Vector:
         return np.maximum(self._linear_slack, LINEAR_RELATIVE * (self._linear_magnitudes @ np.abs(x)))
@@ -194,6 +206,15 @@ class Evaluator:
         point.gradients, point.jacobian, point.cases, point.rows = gradients, jacobian, cases, rows
         total = np.add.reduce(entries(gradients), None)
         return math.isfinite(total + np.add.reduce(entries(jacobian), None) if self.nonlinear_count else total)
+
+    def linearise(self, point: Point) -> bool:
+        """Add the rows' derivatives alone, as if the objective were zero. False if one is undefined or missing."""
+        self.counts.gradient += 1
+        constraints = self.problem.constraints
+        values = constraints.derivatives(point.x)
+        point.f, point.gradients = np.zeros(1), np.zeros((1, self.n))
+        point.jacobian = self._matrix(constraints, values, None)
+        return math.isfinite(np.add.reduce(values))
 
     def derivative_values(self, point: Point) -> tuple[Vector, Vector]:
         """All first derivatives on the problem's own patterns, the missing ones by differences."""

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_fsqp.engine.auto.approach import approach
 from pyomo_fsqp.engine.descent import Descent
 from pyomo_fsqp.engine.evaluator import Evaluator
 from pyomo_fsqp.engine.method import Method, Stop
@@ -34,6 +35,9 @@ class Undefined(Exception):
 def phase_one(evaluator: Evaluator, x: Vector, method: type[Method], progress: Progress) -> Point:
     """A point that is inside. The explicit rows come first, so that no simulator runs outside them."""
     point = evaluator.trial(x)
+    if method.adaptive and not evaluator.inside(point) and np.isfinite(point.c).all() and not len(evaluator.simulated):
+        point = approach(evaluator, point, evaluator.solver(progress.deadline), progress)
+        point = Point(point.x, point.c)
     simulated = evaluator.problem.constraints.simulated
     kept = evaluator.linear
     for stage in (~simulated, simulated):
@@ -136,7 +140,7 @@ class _Feasibility(Descent):
 
     def report(self, step: Step | None) -> None:
         self._count()
-        self.progress.record(self.method, self.point, step, 1, float(self._excess().max()))
+        self.progress.record_seeking(self.point.x, 1, float(self._excess().max()), step.length if step else np.nan)
 
     def _count(self) -> None:
         """Move this problem's counts to the solve's, where its objectives are rows."""
@@ -188,7 +192,7 @@ class _Restoration(_Feasibility):
     def report(self, step: Step | None) -> None:
         self._count()
         if step is not None:
-            self.progress.record(self.method, self.point, step, 2, float(self._excess().max()), seeking=True)
+            self.progress.record_seeking(self.point.x, 2, float(self._excess().max()), step.length)
 
     def _relax(self) -> bool:
         return False

@@ -13,8 +13,6 @@ from pyomo_fsqp.engine.point import Multipliers, Point, Step
 from pyomo_fsqp.engine.scaling import VariableScale
 from pyomo_fsqp.problem.contract import Matrix, Vector
 from pyomo_fsqp.qp.contract import QP, Failure, Solution, Solver
-from pyomo_fsqp.qp.dense import DenseSolver
-from pyomo_fsqp.qp.sparse import SparseSolver
 from pyomo_fsqp.result import Memory, Status
 
 
@@ -40,7 +38,7 @@ class Method(ABC):
     def __init__(self, evaluator: Evaluator, point: Point, deadline: float, memory: Memory | None = None) -> None:
         """`memory`, if given, comes from a problem of the same structure, though perhaps from another method."""
         self.evaluator, self.options = evaluator, evaluator.options
-        self.solver: Solver = DenseSolver(deadline) if evaluator.dense else SparseSolver(deadline)
+        self.solver: Solver = evaluator.solver(deadline)
         self.scale = VariableScale(evaluator, point)
         self.optimality = Optimality(evaluator, self.scale, point.x)
         self.multipliers: Multipliers = memory.multipliers if memory else Multipliers.initial(point)

@@ -17,6 +17,10 @@ FORGOTTEN = 1e-12  # the share of the largest gradient ever seen that is a scale
 OWN_CURVATURE = 1e4  # a variable's unit is at most this many times its own terms ...
 OWN_SHARE = 1e-6  # ... or this share of the common one, so that a variable in large units is not overlooked
 TERMS_SHARE = 1e-3  # the share of a row's terms that its violation is measured against
+# A good fit's worst error is tiny beside its terms, whose gradients cancel and do not vanish: it is the yardstick then.
+CANCELLING = 1e-2
+SMALL_WORST_CASE = 100.0
+LEAST_PRECISION = 1e-6
 SANE_GROWTH = 1e7  # rounding in x excuses a gradient only up to this size, or diverging iterates would pass
 TINY = 1e-300
 
@@ -41,17 +45,17 @@ class Optimality:
         self.equality_tol = options.equality_tol or options.feasibility_tol
         self.curvature = 0.0
         """Of the Lagrangian, in scaled variables: from the exact Hessian, or set by a quasi-Newton model."""
-        self.residual = 0.0
-        """The scaled max norm of the Lagrangian's gradient at the last point measured."""
+        self.residual: Vector = np.zeros(evaluator.n)
+        """The Lagrangian's gradient at the last point measured."""
         self._largest_gradient = 0.0
-        self._sane_size = SANE_GROWTH * scale.at(start)
+        self._sane_size = SANE_GROWTH * scale.cautious(start)
         self._row_sizes = np.zeros(evaluator.m)
         self._has_limits = bool(np.count_nonzero(np.isfinite(evaluator.lower) | np.isfinite(evaluator.upper)))
 
     def error(self, point: Point, multipliers: Multipliers, hessian: Matrix = None, stalled: bool = False) -> float:
         """The largest relative error, to be compared with `tol`. `hessian` is an exact one, at or near the point."""
         evaluator, x = self.evaluator, point.x
-        scale, size = self.scale.at(x), np.abs(x)
+        scale, size = self.scale.at(x) if stalled else self.scale.cautious(x), np.abs(x)
         weights, duals = take(multipliers.weights, point.cases), take(multipliers.rows, point.rows)
         if len(point.f) == 1:
             residual = point.gradients[0]
@@ -75,13 +79,16 @@ class Optimality:
         own = own * scale
         steepest = maximum(own)
         self._largest_gradient = max(self._largest_gradient, steepest)
-        self.residual = maximum(np.abs(residual - multipliers.bounds) * scale)
+        self.residual = residual - multipliers.bounds
         floor = min(1.0, max(self.curvature, FORGOTTEN * self._largest_gradient, stalled * abs(point.value))) + TINY
         common: float | Vector = floor + SHARED * steepest
         if hessian is not None and not stalled:
             common = np.minimum(common, OWN_CURVATURE * terms * scale + OWN_SHARE * common)
-        yardstick = scale / (own + common)
-        gap_unit = floor + min(steepest, max(1.0, abs(point.value)))
+        precision = 1.0
+        if len(point.f) > 1 and not stalled and steepest > CANCELLING * floor:
+            precision = min(1.0, max(SMALL_WORST_CASE * abs(point.value) / steepest, LEAST_PRECISION))
+        yardstick = scale / (precision * (own + common))
+        gap_unit = precision * (floor + min(steepest, max(1.0, abs(point.value))))
         if self._has_limits:  # a residual that points at a near bound is that bound's multiplier
             slack = np.where(residual > 0, x - evaluator.x_lower, evaluator.x_upper - x)
             yardstick = np.minimum(yardstick, slack / gap_unit)
@@ -113,7 +120,9 @@ class Optimality:
         if not len(loose):
             return 0.0
         local = loose if point.rows is None else np.searchsorted(point.rows, loose)
-        self._row_sizes[loose] = sizes = np.maximum(self._row_sizes[loose], (slopes @ self.scale.at(point.x))[local])
+        self._row_sizes[loose] = sizes = np.maximum(
+            self._row_sizes[loose], (slopes @ self.scale.cautious(point.x))[local]
+        )
         terms = row_terms[local] + np.abs(point.c[loose])
         excess = evaluator.excess(point.c)[loose] - evaluator.options.function_precision * terms
         allowed = self.equality_tol * np.maximum(np.minimum(sizes, 1.0), TERMS_SHARE * terms)

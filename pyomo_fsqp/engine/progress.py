@@ -44,31 +44,40 @@ class Progress:
         if self.best is None or rank <= self._best_rank:
             self.best, self._best_rank = (point, method.multipliers), rank
 
-    def record(
-        self, method: Method, point: Point, step: Step | None, phase: int, violation: float, seeking: bool = False
-    ) -> None:
-        """In phase 1, or when `seeking` feasibility later, `method` and `point` belong to a feasibility problem."""
+    def record(self, method: Method, point: Point, step: Step | None) -> None:
+        """An iterate at which the objectives were evaluated."""
         evaluator, multipliers = method.evaluator, method.multipliers
-        optimising = phase == 2 and not seeking
-        record: Record = {
+        record = self._record(point.x, 2, evaluator.violation(point), step.length if step else math.nan)
+        record["objective"], record["optimality"] = evaluator.sign * point.value + 0.0, method.error
+        record["active"] = int(np.count_nonzero(multipliers.rows) + np.count_nonzero(multipliers.bounds))
+        record["penalty"] = method.penalty
+        self._publish(point.x, record, _details(method, point) if self.options.print_level >= 7 else None)
+
+    def record_seeking(self, x: Vector, phase: int, violation: float, length: float) -> None:
+        """An iterate of a search for feasibility."""
+        self._publish(x, self._record(x, phase, violation, length), None)
+
+    def _record(self, x: Vector, phase: int, violation: float, length: float) -> Record:
+        return {
             "iteration": self.iteration,
             "phase": phase,
-            "objective": evaluator.sign * point.value if optimising else math.nan,
+            "objective": math.nan,
             "violation": violation,
-            "optimality": method.error if optimising else math.nan,
-            "step": largest(point.x - self.x) if step and self.x is not None else math.nan,
-            "step_length": step.length if step else math.nan,
-            "active": int(np.count_nonzero(multipliers.rows) + np.count_nonzero(multipliers.bounds)),
-            "penalty": method.penalty,
+            "optimality": math.nan,
+            "step": largest(x - self.x) if self.history and self.x is not None else math.nan,
+            "step_length": length,
+            "active": 0,
+            "penalty": math.nan,
             "objective_evaluations": self.counts.objective,
             "constraint_evaluations": self.counts.constraint,
             "seconds": time.perf_counter() - self.started,
         }
+
+    def _publish(self, x: Vector, record: Record, details: Details | None) -> None:
         self.history.append(record)
-        self.x = point.x
+        self.x = x
         if self.observer is not None:
-            details = _details(method, point) if optimising and self.options.print_level >= 7 else None
-            self._stop_asked = self.observer(point.x, record, details)
+            self._stop_asked = self.observer(x, record, details)
 
     def check_limits(self) -> None:
         if self._stop_asked:

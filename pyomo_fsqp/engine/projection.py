@@ -14,10 +14,8 @@ from pyomo_fsqp.engine.method import Stop
 from pyomo_fsqp.engine.progress import Progress
 from pyomo_fsqp.problem.contract import Vector
 from pyomo_fsqp.qp.contract import QP, Solution
-from pyomo_fsqp.qp.dense import DenseSolver
 from pyomo_fsqp.qp.least_norm import shortest_step
 from pyomo_fsqp.qp.matrices import diagonal, row_norms, scale_rows
-from pyomo_fsqp.qp.sparse import SparseSolver
 from pyomo_fsqp.result import Status
 
 ROUNDS = 3  # a projection from far away leaves rounding errors for the next one to remove
@@ -28,7 +26,7 @@ def project(evaluator: Evaluator, x: Vector, progress: Progress) -> Vector:
     x = evaluator.clip(x)
     if evaluator.nonlinear_count == evaluator.m:
         return x
-    rows, solver = evaluator.linear_rows, (DenseSolver if evaluator.dense else SparseSolver)(progress.deadline)
+    rows, solver = evaluator.linear_rows, evaluator.solver(progress.deadline)
     for attempt in range(ROUNDS + 1):
         values = evaluator.row_values(x, rows)
         lower, upper = evaluator.row_lower[rows] - values, evaluator.row_upper[rows] - values

@@ -10,6 +10,7 @@ from pyomo_fsqp.problem.contract import Vector
 from pyomo_fsqp.qp.matrices import magnitudes
 
 SMALL_START = 1e-2  # a start below this may mean a variable in small units
+ZERO_START = 1e-12  # and one below this is a rounded zero
 
 
 class VariableScale:
@@ -20,16 +21,21 @@ class VariableScale:
     """
 
     def __init__(self, evaluator: Evaluator, point: Point) -> None:
-        ranges, size = evaluator.x_upper - evaluator.x_lower, np.abs(point.x)
-        self.typical = np.where(ranges > 0, np.minimum(ranges, 1.0), 1.0)
-        self._small = ((size < SMALL_START) & (size > 0)).nonzero()[0]
+        size = np.abs(evaluator.problem.x0)
+        self.typical = self._least = evaluator.typical_sizes
+        self._small = ((size < SMALL_START) & (size > ZERO_START)).nonzero()[0]
         if len(self._small):
+            self.typical = self.typical.copy()
             self._limits = size[self._small], self.typical[self._small]
             self._terms, self._slopes = 0.0, np.zeros(len(self._small))
             self.learn(point)
 
     def at(self, x: Vector) -> Vector:
         return np.maximum(np.abs(x), self.typical)
+
+    def cautious(self, x: Vector) -> Vector:
+        """Without the guess from a small start, which must not make a gradient look negligible."""
+        return np.maximum(np.abs(x), self._least)
 
     def learn(self, point: Point) -> None:
         small = self._small

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from pyomo_fsqp.problem.contract import Vector
+from pyomo_fsqp.problem.contract import Mask, Vector
 from pyomo_fsqp.qp.contract import QP
 from pyomo_fsqp.qp.matrices import largest, shifted
 
@@ -41,18 +41,16 @@ def least_pivot(hessian: Vector) -> float:
     return float(np.minimum.reduce(pivots * pivots - PIVOT * hessian.diagonal()))
 
 
-def active_normals(qp: QP, guess: Vector | None) -> tuple[Vector, Vector]:
-    """N and b of the active constraints N d = b."""
-    n = len(qp.gradient)
-    mask, held = qp.binding(guess)
-    active = mask.nonzero()[0]
-    fixed = active[active < n]
-    normals = qp.rows[active[len(fixed) :] - n]
-    if len(fixed):
-        units = np.zeros((len(fixed), n))
-        units[np.arange(len(fixed)), fixed] = 1.0
-        normals = np.concatenate((units, normals))
-    return normals, held[active]
+def normals_of(qp: QP, mask: Mask) -> Vector:
+    """The gradients of the selected limits' quantities."""
+    n, active = len(qp.gradient), mask.nonzero()[0]
+    count = int(active.searchsorted(n))
+    normals = qp.rows[active[count:] - n]
+    if not count:
+        return normals
+    units = np.zeros((count, n))
+    units[np.arange(count), active[:count]] = 1.0
+    return np.concatenate((units, normals))
 
 
 def null_space(normals: Vector) -> Vector:
@@ -85,7 +83,8 @@ def convexify(qp: QP, guess: Vector | None, floor: float) -> Convexified:
     size, pivot = largest(hessian), least_pivot(hessian)
     if pivot > WEAK * size:
         return Convexified(qp)
-    normals, held = active_normals(qp, guess)
+    active, held = qp.binding(guess)
+    normals, held = normals_of(qp, active), held[active]
     size = max(size, floor) if len(normals) else size
     augmented = _augment(qp, hessian, normals, held, size)
     if augmented is not None or pivot > 0:

@@ -9,16 +9,20 @@ import daqp
 import numpy as np
 from scipy.linalg import lapack
 
-from pyomo_fsqp.problem.contract import Vector
+from pyomo_fsqp.problem.contract import Mask, Vector
 from pyomo_fsqp.qp import convexify
 from pyomo_fsqp.qp.contract import QP, Failure, Solution
+from pyomo_fsqp.qp.exchange import exchange
 from pyomo_fsqp.qp.interior import active_guess, solve_interior
 from pyomo_fsqp.qp.matrices import largest
 from pyomo_fsqp.qp.peaks import highest_peaks
 
-PRIMAL_TOLERANCES = (1e-13, 1e-10)  # DAQP's own 1e-6 would break the promise; the second gets past degeneracy
+# DAQP's tolerances on violation and on dependence. Its own 1e-6 on violation would break the promise. The second pair
+# tells nearly dependent rows apart, and the third gets past degeneracy.
+ATTEMPTS = ((1e-13, 1e-12), (1e-13, 1e-15), (1e-10, 1e-10))
 ACCURATE = 1e-13  # a residual, relative to the step, that needs no polish
 SOUND = 1e-7  # and one beyond which the answer is not believed
+DEPENDENT = 1e-18  # a dual regularisation that only exactly dependent rows notice
 TALL = 600  # from this many rows, and 8 a variable, rows enter the QP only as they are violated
 EQUALITY = np.int32(5)  # DAQP's flag
 INFEASIBLE_FLAGS = (-1, -6)
@@ -30,7 +34,7 @@ class DenseSolver:
 
     def solve(self, qp: QP, guess: Vector | None = None) -> Solution | Failure:
         if len(qp.rows) > max(TALL, 8 * len(qp.gradient)):
-            return self._solve_by_exchange(qp, guess)
+            return self._solve_tall(qp, guess)
         return self._solve_whole(qp, guess)
 
     def solve_newton(self, qp: QP, guess: Vector | None, floor: float) -> Solution | Failure:
@@ -41,31 +45,29 @@ class DenseSolver:
         return solution
 
     def negative_curvature(self, qp: QP, guess: Vector) -> Vector | None:
-        values, vectors = convexify.reduced_spectrum(qp.hessian, convexify.active_normals(qp, guess)[0])
+        values, vectors = convexify.reduced_spectrum(qp.hessian, convexify.normals_of(qp, qp.binding(guess)[0]))
         return vectors[:, 0] if len(values) and values[0] < -convexify.NEGATIVE * largest(qp.hessian) else None
 
     def _solve_whole(self, qp: QP, guess: Vector | None) -> Solution | Failure:
         if (guess is None or not np.count_nonzero(guess)) and (free := _unconstrained(qp)) is not None:
             return free
-        failure = Failure.NUMERICAL
-        for tolerance in PRIMAL_TOLERANCES:
-            solution = self._daqp(qp, guess, tolerance)
-            if isinstance(solution, Solution):
-                checked = _checked(qp, solution)
-                if checked is not None:
-                    return checked
-            else:
+        failure, start = Failure.NUMERICAL, guess
+        for tolerances in ATTEMPTS:
+            solution = self._daqp(qp, start, *tolerances)
+            if isinstance(solution, Failure):
                 failure = solution
-            guess = None
+            elif (checked := _checked(qp, solution)) is not None:
+                return checked
+            start = None
         if (failure is Failure.INFEASIBLE and not qp.consistent) or time.perf_counter() > self.deadline:
             return failure
-        solution = solve_interior(qp, self.deadline)
-        if isinstance(solution, Failure):
-            return solution
-        solution.multipliers = active_guess(qp, solution)
-        return _checked(qp, solution) or solution
+        return _polish(qp, guess) or self._interior(qp)
 
-    def _daqp(self, qp: QP, guess: Vector | None, tolerance: float) -> Solution | Failure:
+    def _interior(self, qp: QP) -> Solution | Failure:
+        solution = solve_interior(qp, self.deadline)
+        return solution if isinstance(solution, Failure) else _polish(qp, active_guess(qp, solution)) or solution
+
+    def _daqp(self, qp: QP, guess: Vector | None, tolerance: float, dependence: float) -> Solution | Failure:
         # DAQP measures violations in the Hessian's metric, so its tolerance means something only at unit size.
         size = np.maximum.reduce(qp.hessian.diagonal())
         if guess is not None:
@@ -78,6 +80,7 @@ class DenseSolver:
             qp.lower,
             (qp.lower == qp.upper) * EQUALITY,
             primal_tol=tolerance,
+            sing_tol=dependence,
             dual_tol=1e-15,
             zero_tol=1e-20,
             progress_tol=1e-30,
@@ -90,7 +93,7 @@ class DenseSolver:
             return Failure.INFEASIBLE if flag in INFEASIBLE_FLAGS else Failure.NUMERICAL
         return Solution(step, info["lam"] * -size)
 
-    def _solve_by_exchange(self, qp: QP, guess: Vector | None) -> Solution | Failure:
+    def _solve_tall(self, qp: QP, guess: Vector | None) -> Solution | Failure:
         """Solve on a few rows, add the peaks of the violation, and repeat. Rows only enter, so this ends."""
         n = len(qp.gradient)
         chosen = qp.binding(guess)[0]
@@ -143,21 +146,21 @@ def _checked(qp: QP, solution: Solution) -> Solution | None:
     return solution if residual <= SOUND * (1 + length) * max(1.0, largest(qp.rows)) < math.inf else None
 
 
-def _polish(qp: QP, multipliers: Vector) -> Solution | None:
-    """Solve the KKT system of the active set with pivoting, which a nearly singular Hessian does not disturb."""
+def _polish(qp: QP, guess: Vector | None) -> Solution | None:
+    """Exchanges from a guess, by KKT solves with pivoting, which a nearly singular Hessian does not disturb."""
     n = len(qp.gradient)
-    independent = QP(qp.hessian, qp.gradient, qp.rows, qp.lower, qp.upper)
-    independent.upper = np.where((multipliers == 0) & (qp.lower == qp.upper), np.inf, qp.upper)
-    normals, held = convexify.active_normals(independent, multipliers)
-    system = np.zeros((n + len(held), n + len(held)))
-    system[:n, :n], system[n:, :n], system[:n, n:] = qp.hessian, normals, normals.T
-    _, _, answer, singular = lapack.dgesv(system, np.concatenate((-qp.gradient, held)))
-    if singular:
-        return None
-    polished = np.zeros(len(multipliers))
-    polished[independent.binding(multipliers)[0]] = -answer[n:]
-    wrong = (polished * multipliers < 0) & (qp.lower != qp.upper)
-    if not largest(polished[wrong]) <= SOUND * largest(multipliers):
-        return None
-    polished[wrong] = 0.0
-    return Solution(answer[:n], polished)
+
+    def solve(active: Mask, held: Vector) -> Solution | None:
+        normals, held = convexify.normals_of(qp, active), held[active]
+        size = largest(qp.hessian.diagonal())
+        system = np.zeros((n + len(held), n + len(held)))
+        system[:n, :n], system[n:, :n], system[:n, n:] = qp.hessian / size, normals, normals.T
+        system[n:, n:] -= DEPENDENT * np.eye(len(held))
+        _, _, answer, singular = lapack.dgesv(system, np.concatenate((-qp.gradient / size, held)))
+        if singular or not largest(normals @ answer[:n] - held) <= 10 * ACCURATE * (1 + largest(answer[:n])):
+            return None
+        multipliers = np.zeros(len(active))
+        multipliers[active] = -size * answer[n:]
+        return Solution(answer[:n], multipliers)
+
+    return exchange(qp, guess, solve)

@@ -20,7 +20,8 @@ from pyomo_fsqp.problem.contract import Mask, Matrix, Vector
 from pyomo_fsqp.qp.matrices import entry_rows, largest, with_entries
 
 PRIMAL_REGULARISATION = 1e-10
-DUAL_REGULARISATION = 1e-9
+DUAL_REGULARISATION = 1e-9  # large enough for the inertia to be right
+FINE_REGULARISATION = 1e-13  # a second try, for rows as nearly dependent as a finely discretised equation's
 REFINEMENTS = 40  # one for each eigenvalue that the regularisation disturbs, and a discretised ODE has dozens
 CONVERGED = 1e-15  # backward errors: the first ends the refinement, the second passes a solve
 ACCEPTED = 1e-11
@@ -71,6 +72,7 @@ class KKT:
         values[self._diagonal[n:]] = np.where(live[n:], -DUAL_REGULARISATION, -1.0)
         self._matrix.data = values
         self._columns = rows.T
+        self._convex: bool | None = None
         if self._factors is not None:
             self._factors.update(self._matrix, upper=True)
             return
@@ -86,8 +88,18 @@ class KKT:
     def is_convex(self) -> bool:
         """Whether the Hessian is positive definite along the active constraints, by Sylvester's law of inertia."""
         assert self._factored is not None
-        pivots = self._factors.factors()[1]
-        return np.count_nonzero(pivots > 0) == self._factored[0].shape[0] and bool(np.all(np.abs(pivots) > 0))
+        if self._convex is None:
+            pivots, n = self._factors.factors()[1], self._factored[0].shape[0]
+            self._convex = bool(np.count_nonzero(pivots > 0) == n and np.all(np.abs(pivots) > 0))
+        return self._convex
+
+    def _sharpen(self) -> bool:
+        """Factorise again with less regularisation, if there is any to take away."""
+        coarse = self._diagonal[self._matrix.data[self._diagonal] == -DUAL_REGULARISATION]
+        if len(coarse):
+            self._matrix.data[coarse] = -FINE_REGULARISATION
+            self._factors.update(self._matrix, upper=True)
+        return bool(len(coarse))
 
     def solve(self, gradient: Vector, held: Vector) -> tuple[Vector, Vector, bool]:
         """The step, the multipliers, and whether they solve the system; `held` are the active limits."""
@@ -98,6 +110,8 @@ class KKT:
         fixed = held[:n]
         right = np.concatenate(((gradient + hessian @ fixed) / -self._size, held[n:] - rows @ fixed)) * self._live
         answer, solved = self._refined(right)
+        if not solved and self._convex is not False and self._sharpen():
+            answer, solved = self._refined(right)
         step, duals = answer[:n] + fixed, answer[n:] * -self._size
         reduced = gradient + hessian @ step + shift * step - self._columns @ duals
         return step, np.concatenate((reduced * active[:n], duals)), solved
@@ -116,11 +130,14 @@ class KKT:
         n = self._factored[0].shape[0]
         answer = self._factors.solve(right)
         residual = right - self._times(answer)
-        tried: list[tuple[Vector, Vector]] = []
         errors = [_backward_error(residual, right, answer, n)]
+        # Large multipliers leave large rounding errors in the first block, which must not drown the rows' residual.
+        weights = np.ones(len(right))
+        weights[:n] = min(1.0, (largest(answer[:n]) + largest(right[n:])) / (largest(answer[n:]) + 1e-300)) or 1.0
+        tried: list[tuple[Vector, Vector]] = []
         while errors[-1] > CONVERGED and len(tried) < REFINEMENTS and not _stagnant(errors):
             direction = self._factors.solve(residual)
-            image = self._times(direction)
+            image = self._times(direction) * weights
             for earlier, its_image in tried:
                 overlap = image @ its_image
                 direction, image = direction - overlap * earlier, image - overlap * its_image
@@ -128,7 +145,7 @@ class KKT:
             if not 0 < length < np.inf:
                 break
             tried.append((direction / length, image / length))
-            answer = answer + (residual @ image / length**2) * direction
+            answer = answer + ((residual * weights) @ image / length**2) * direction
             residual = right - self._times(answer)
             errors.append(_backward_error(residual, right, answer, n))
         return answer, errors[-1] <= ACCEPTED
@@ -142,7 +159,7 @@ def _backward_error(residual: Vector, right: Vector, answer: Vector, n: int) -> 
 
 
 def _stagnant(errors: list[float]) -> bool:
-    patience = 1 if errors[-1] <= ACCEPTED / 100 else 6
+    patience = 1 if errors[-1] <= ACCEPTED / 100 else 9
     return len(errors) > patience and not errors[-1] < errors[-1 - patience] / 2
 
 

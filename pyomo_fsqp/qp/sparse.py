@@ -14,13 +14,11 @@ import numpy as np
 
 from pyomo_fsqp.problem.contract import Mask, Vector
 from pyomo_fsqp.qp.contract import QP, Failure, Solution
+from pyomo_fsqp.qp.exchange import DUAL_TOLERANCE, EXCHANGES, PRIMAL_TOLERANCE, exchange
 from pyomo_fsqp.qp.interior import active_guess, solve_interior
 from pyomo_fsqp.qp.kkt import KKT, gershgorin_shift
 from pyomo_fsqp.qp.matrices import largest, shifted
 
-EXCHANGES = 12  # factorisations spent on a guess; PIQP costs about 30
-PRIMAL_TOLERANCE = 1e-12
-DUAL_TOLERANCE = 1e-11
 SHIFT_GROWTH = 4.0
 NEGATIVE = 1e-8  # curvature below minus this share of the Hessian's size is not rounding noise
 INVERSE_ITERATIONS = 12
@@ -65,55 +63,82 @@ class SparseSolver:
             return solution
         if time.perf_counter() > self.deadline:
             return Failure.NUMERICAL
-        shift = 0.0 if floor is None else self._convex_shift(kkt, qp, qp.lower == qp.upper, 0.0, floor)
-        convex = QP(shifted(qp.hessian, shift), qp.gradient, qp.rows, qp.lower, qp.upper)
-        interior = solve_interior(convex, self.deadline)
-        if interior is Failure.NUMERICAL and floor is not None and shift < floor:  # perhaps an unbounded LP
-            shift, convex.hessian = floor, shifted(qp.hessian, floor)
-            interior = solve_interior(convex, self.deadline)
+        interior = self._interior(kkt, qp, guess, floor)
         if isinstance(interior, Failure):
             return interior
-        interior.modified = shift > 0
-        interior.multipliers, blurred = active_guess(qp, interior), interior.multipliers
-        polished = self._exchange(kkt, qp, interior.multipliers, floor)
+        sides = active_guess(qp, interior)
+        polished = self._exchange(kkt, qp, sides, floor)
         if polished is not None and _value(qp, polished.step) <= _value(qp, interior.step) + _slack(qp, interior):
             return polished
-        interior.multipliers = np.where(np.abs(blurred) > DUAL_TOLERANCE * largest(qp.gradient), blurred, 0.0)
+        if interior.modified and floor is not None:
+            return self._advance(kkt, qp, Solution(interior.step, sides, True), floor)
+        interior.multipliers[np.abs(interior.multipliers) <= DUAL_TOLERANCE * largest(qp.gradient)] = 0.0
         return interior
 
-    def _exchange(self, kkt: KKT, qp: QP, guess: Vector | None, floor: float | None) -> Solution | None:
-        """The primal-dual active-set method: hold the guess, drop wrong signs, add violated limits, repeat."""
-        equal = qp.lower == qp.upper
-        sides = np.zeros(len(equal)) if guess is None else np.sign(guess)
-        shift, changes = 0.0, [math.inf, math.inf]
+    def _interior(self, kkt: KKT, qp: QP, guess: Vector | None, floor: float | None) -> Solution | Failure:
+        """PIQP's answer for a Hessian that is convex along the equalities."""
+        if floor is None:
+            return solve_interior(qp, self.deadline)
+        equal, n = qp.lower == qp.upper, len(qp.gradient)
+        kkt.factor(qp.hessian, qp.rows, equal)
+        if kkt.is_convex():
+            solution = solve_interior(qp, self.deadline)
+            if solution is not Failure.NUMERICAL:  # else perhaps an unbounded LP
+                return solution
+        # Variables that are expected to stay at their bounds can take any amount of curvature.
+        hessian = shifted(qp.hessian, 4 * gershgorin_shift(qp.hessian) * qp.binding(guess)[0][:n])
+        convex = QP(hessian, qp.gradient, qp.rows, qp.lower, qp.upper)
+        convex.hessian = shifted(hessian, self._convex_shift(kkt, convex, equal, floor, floor))
+        solution = solve_interior(convex, self.deadline)
+        if isinstance(solution, Solution):
+            solution.modified = True
+        return solution
+
+    def _advance(self, kkt: KKT, qp: QP, start: Solution, floor: float) -> Solution:
+        """From a convexified QP's solution, go towards Newton's step on its active set, adding what blocks the way."""
+        step, sides, shift = start.step, np.sign(start.multipliers), 0.0
         for _ in range(EXCHANGES):
-            if time.perf_counter() > self.deadline:
-                break
             active, held = qp.binding(sides)
-            if floor is None:
-                kkt.factor(qp.hessian, qp.rows, active)
-            else:
-                shift = self._convex_shift(kkt, qp, active, shift, floor)
-            step, multipliers, solved = kkt.solve(qp.gradient, held)
-            if floor is not None and shift < floor and _is_flat(qp, step, solved, floor):
-                shift = self._convex_shift(kkt, qp, active, floor, floor)
-                step, multipliers, solved = kkt.solve(qp.gradient, held)
-            if not solved:
+            target, _, solved, shift = self._newton_step(kkt, qp, active, held, shift, floor)
+            here, there = qp.levels(step), qp.levels(target)
+            limit = np.minimum(np.maximum(there, qp.lower), qp.upper)
+            crossing = ~active & (np.abs(limit - there) > PRIMAL_TOLERANCE)
+            shares = np.where(crossing, np.maximum(0.0, (limit - here) / (there - here)), np.inf)
+            share = min(1.0, float(shares.min()))
+            moved = step + share * (target - step)
+            if not solved or _value(qp, moved) > _value(qp, step) or time.perf_counter() > self.deadline:
                 break
-            levels, tolerance = qp.levels(step), PRIMAL_TOLERANCE * (1 + largest(step))
-            below, above = ~active & (levels < qp.lower - tolerance), ~active & (levels > qp.upper + tolerance)
-            wrong = active & ~equal & (multipliers * sides < 0)
-            leaving = wrong & (np.abs(multipliers) > DUAL_TOLERANCE * largest(qp.gradient))
-            changes.append(np.count_nonzero(below | above | leaving))
-            if not changes[-1]:
-                multipliers[wrong] = 0.0
-                if floor is not None and not _descends(qp, step, shift):
-                    break
-                return Solution(step, multipliers, shift > 0)
-            if changes[-1] >= changes[-3]:
+            step = moved
+            if share == 1:
                 break
-            sides = np.where(active & ~leaving, sides, 0.0) + below - above
-        return None
+            sides = np.where(shares <= share + 1e-3 * (1 - share), np.sign(limit - there), sides)
+        return Solution(step, start.multipliers, True)
+
+    def _newton_step(
+        self, kkt: KKT, qp: QP, active: Mask, held: Vector, shift: float, floor: float | None
+    ) -> tuple[Vector, Vector, bool, float]:
+        """`KKT.solve` for an active set, with the least shift from this one up that serves; and that shift."""
+        if floor is None:
+            kkt.factor(qp.hessian, qp.rows, active)
+            return *kkt.solve(qp.gradient, held), 0.0
+        shift = self._convex_shift(kkt, qp, active, shift, floor)
+        step, multipliers, solved = kkt.solve(qp.gradient, held)
+        if shift < floor and _is_flat(qp, step, solved, floor):
+            return self._newton_step(kkt, qp, active, held, floor, floor)
+        return step, multipliers, solved, shift
+
+    def _exchange(self, kkt: KKT, qp: QP, guess: Vector | None, floor: float | None) -> Solution | None:
+        shift = 0.0
+
+        def solve(active: Mask, held: Vector) -> Solution | None:
+            nonlocal shift
+            if time.perf_counter() > self.deadline:
+                return None
+            step, multipliers, solved, shift = self._newton_step(kkt, qp, active, held, shift, floor)
+            return Solution(step, multipliers, shift > 0) if solved else None
+
+        solution = exchange(qp, guess, solve)
+        return solution if solution and (floor is None or _descends(qp, solution.step, shift)) else None
 
     def _convex_shift(self, kkt: KKT, qp: QP, active: Mask, shift: float, floor: float) -> float:
         """The first shift, from this one up, that leaves the reduced Hessian positive definite, and factorised."""

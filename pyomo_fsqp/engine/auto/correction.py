@@ -7,7 +7,6 @@ neither the Newton rate nor descent. It does the work of FSQP's tilt, and scales
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +14,7 @@ import numpy as np
 from pyomo_fsqp.engine.auto.subproblem import Subproblem
 from pyomo_fsqp.engine.point import EPS, Point, take
 from pyomo_fsqp.problem.contract import Mask, Vector
-from pyomo_fsqp.qp.contract import QP, Failure, Solution
+from pyomo_fsqp.qp.contract import Solution
 from pyomo_fsqp.qp.least_norm import Solve, shortest_step
 from pyomo_fsqp.qp.matrices import diagonal, largest, magnitudes
 
@@ -23,6 +22,7 @@ ROUNDS = 6  # corrections of one trial point
 THIN_ROUNDS = 25  # and where a relaxed row leaves only a sliver to land in
 CONTRACTION = 0.7  # each correction must be this much shorter than the last
 FIRST_SHARE = 0.25  # the largest margin at first, as a share of the violation; it grows with each round
+SPILL = 0.05  # of the worst violation, in every row's margin: a correction disturbs the other rows too
 LEVEL_WEIGHT = 1e-4  # the minimax level is all but free to move
 ROUNDING = 4 * EPS
 
@@ -36,12 +36,10 @@ class Corrector:
         step: Vector,
         multipliers: Vector,
         solve: Solve,
-        hold_equalities: bool,
     ) -> None:
         self.subproblem, self.step, self.multipliers, self.solve = subproblem, step, multipliers, solve
         self.evaluator = subproblem.evaluator
         self.length = largest(step[: subproblem.n])
-        self._hold_equalities = hold_equalities
 
     @cached_property
     def levels(self) -> Vector:
@@ -82,8 +80,8 @@ class Corrector:
         rows = sub.row_part
         if len(self._curved):
             curved = sub.width + self._curved
-            violation = np.maximum.reduce(np.maximum(lower[curved], -upper[curved]), initial=0.0)
-            margin = np.minimum(share * violation + self._rounding, self._room)
+            violation = np.maximum(np.maximum(lower[curved], -upper[curved]), 0.0)
+            margin = np.minimum(share * (violation + SPILL * largest(violation)) + self._rounding, self._room)
             lower[curved] += margin
             upper[curved] -= margin
         lower[sub.equalities], upper[sub.equalities] = -np.inf, np.inf
@@ -109,8 +107,7 @@ class Corrector:
         equalities = nothing.copy()
         equalities[sub.equalities] = True
         active = (self.multipliers != 0) | equalities
-        active[sub.equalities] = self._hold_equalities
-        return [active, equalities, nothing] if self._hold_equalities and len(sub.equalities) else [active, nothing]
+        return [active, equalities, nothing] if len(sub.equalities) else [active, nothing]
 
     @cached_property
     def _metric(self) -> Vector:

@@ -40,7 +40,7 @@ def curvature_step(method: Method, sub: Subproblem, merit: Merit) -> Step | None
     ways = [_within_limits(method, sub, sign * direction / largest(direction), guess) for sign in (1, -1)]
     for way in sorted(ways, key=lambda way: float(way @ (qp.hessian @ way))):
         curvature = float(way @ (qp.hessian @ way))
-        corrector = Corrector(sub, way, guess, method.solve, True)
+        corrector = Corrector(sub, way, guess, method.solve)
         for t in LENGTHS:
             promised = -0.5 * t * t * curvature
             if promised <= SIGNIFICANT * abs(start):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 
 import numpy as np
 
@@ -26,11 +27,14 @@ FIRST_RADIUS = 1e3  # in units of the variables' size: at first, trust Newton
 FIRST_REACH = 1.0  # how far the first step goes along a direction that has no curvature
 GROWTH = 4.0  # of the radius and the reach, after a step that was not shortened
 FLAT_SHARE = 1e-6  # of the gradient: the least force that a flat direction is assumed to carry
+MEMORY = 3  # earlier iterates whose merit a step may match, as in FSQP-NL
+FUNNEL = 0.3  # the root-mean-square distance from the equalities beyond which a step may not go further
 EXTENSIONS = 8  # of the working set in one iteration
 PATIENCE = 5  # iterations without progress beyond rounding noise
 CRAWL = 12  # iterations in which violated equalities must make some progress
 RELAXATION = 0.9  # of feasibility_tol
 NEGLIGIBLE_STEP = 1e-9  # a decrease over a step this short may be the functions' noise
+LOCAL_STEP = 1e-4  # over a step this short, Newton's model is surely good
 TINY_STEP = 1e-7  # a step this short and blocked by rows raises the question whether they leave an interior
 
 
@@ -51,6 +55,7 @@ class Auto(Method):
         self._maybe_saddle = True
         self._idle, self._least_error = 0.0, math.inf
         self._infeasibilities: list[float] = []
+        self._recent: deque[Point] = deque(maxlen=MEMORY)
         self._direction: Direction | None = None
         self._escape: Step | None = None
         if memory is not None and (point.cases is not None or point.rows is not None):
@@ -100,6 +105,7 @@ class Auto(Method):
             direction = self._find_direction(point)
         if step is None or not self._progresses(search, step):
             self._idle = 0.0
+            self._settle_multipliers(direction.subproblem)
             return None
         self._learn(direction, step, shortened=step.length < first)
         return step
@@ -115,11 +121,11 @@ class Auto(Method):
             qp = sub.qp(self.secant.matrix)
         else:
             if not self._trust_multipliers and self._is_curved():
-                self._estimate_multipliers(sub)
+                self._estimate_multipliers(sub, min(1.0, self.reach))
             self.exact_hessian = self.evaluator.hessian(point, self.multipliers)
             qp = sub.qp(self.exact_hessian)
         force = largest(sub.gradient)
-        floor = max(min(self.optimality.residual, force), FLAT_SHARE * force) / self.reach or 1.0
+        floor = max(min(largest(self.optimality.residual * sub.scale), force), FLAT_SHARE * force) / self.reach or 1.0
 
         def newton(qp: QP, guess: Vector | None) -> Solution | Failure:
             self.evaluator.counts.qp += 1
@@ -144,22 +150,31 @@ class Auto(Method):
             evaluator.nonlinear_count or (evaluator.case_count > 1 and evaluator.assembly and evaluator.assembly.size)
         )
 
-    def _estimate_multipliers(self, sub: Subproblem) -> None:
-        """The multipliers of the projected gradient: least squares, with the right signs."""
+    def _estimate_multipliers(self, sub: Subproblem, reach: float) -> None:
+        """Least-squares multipliers with the right signs, for the constraints that a gradient step this long meets."""
         size = largest(sub.gradient)
         if size:
-            metric = np.full(sub.width, size / min(1.0, self.reach))
+            metric = np.full(sub.width, size / reach)
             metric[sub.n :] *= 1e-3
             qp = QP(diagonal(metric, sub.matrix), sub.gradient, sub.matrix, *sub.forgiving_limits(), consistent=True)
             solution = self.solve(qp, sub.pack(self.multipliers))
             if isinstance(solution, Solution):
                 self.multipliers = sub.unpack(solution)
 
+    def _settle_multipliers(self, sub: Subproblem) -> None:
+        """At a degenerate solution the QP's multipliers never converge, but those fitted to the point may do."""
+        best, error = self.multipliers, self.measure(sub.point)
+        self._estimate_multipliers(sub, TINY_STEP)
+        if not self.measure(sub.point) < error:
+            self.multipliers = best
+
     def _ascends(self, direction: Direction) -> bool:
         paid = 0.0
         if len(self.merit.rows):
             paid = 2 * max(self.merit.penalty, self.merit.exact_penalty(direction.multipliers.rows)) * direction.fall
-        return direction.slope > paid and direction.slope - paid > self._noise(direction.subproblem.point)
+        return direction.slope > paid and direction.slope - paid > self._noise(
+            direction.subproblem.point, direction.length
+        )
 
     def _search(self, direction: Direction) -> Search:
         merit, solution, point = self.merit, direction.solution, direction.subproblem.point
@@ -169,19 +184,22 @@ class Auto(Method):
                 direction.multipliers.rows, rise, 0.0 if self.optimality.infeasibility(point) < 1 else direction.fall
             )
             self.penalty = merit.penalty
-        corrector = Corrector(
-            direction.subproblem, solution.step, solution.multipliers, self.solve, not direction.relaxed
-        )
+        corrector = Corrector(direction.subproblem, solution.step, solution.multipliers, self.solve)
         if self.verbose:
             step = solution.step[: len(point.x)] * direction.subproblem.scale
             self.details = {"d": step, "slope": direction.slope, "radius": self.radius}
-        return Search(direction, corrector, merit, lambda: self._noise(point), self.deadline)
+        search = Search(direction, corrector, merit, lambda: self._noise(point, direction.length), self.deadline)
+        search.reference = max([search.start, *map(merit.value, self._recent)])
+        if len(merit.rows):
+            known = (merit.infeasibility(visited.c) for visited in (point, *self._recent))
+            search.funnel = max(FUNNEL * math.sqrt(len(merit.rows)), *known)
+        return search
 
-    def _noise(self, point: Point) -> float:
+    def _noise(self, point: Point, length: float) -> float:
         """The rounding error in the merit function, from the size of the terms that may have cancelled in it."""
         size = np.abs(point.x)
         terms = abs(point.value) + largest(magnitudes(point.gradients) @ size)
-        if self.exact_hessian is not None:
+        if self.exact_hessian is not None and length < LOCAL_STEP:  # as in a quadratic that was multiplied out
             terms += float(size @ (magnitudes(self.exact_hessian) @ size))
         if self.evaluator.m:
             terms += float(np.abs(self.multipliers.rows).max() and self._row_terms(point, size))
@@ -206,7 +224,7 @@ class Auto(Method):
         return trusted and self._is_curved()
 
     def _progresses(self, search: Search, step: Step) -> bool:
-        decrease = search.start - self.merit.value(step.point)
+        decrease = search.reference - self.merit.value(step.point)
         moved = step.length * search.direction.length > NEGLIGIBLE_STEP
         if self.error < 0.7 * self._least_error or (moved and decrease > min(1e-10 * abs(search.start), search.noise)):
             self._idle = 0.0
@@ -225,10 +243,11 @@ class Auto(Method):
 
     def _learn(self, direction: Direction, step: Step, shortened: bool) -> None:
         taken = step.length * direction.length
+        self._recent.append(direction.subproblem.point)
         if shortened:
             self.radius, self.reach = 2 * taken, min(self.reach, taken)
         else:
-            self.radius = max(self.radius, GROWTH * taken)
+            self.radius = GROWTH * self.radius if direction.damped else max(self.radius, GROWTH * taken)
             self.reach = min(
                 1e8,
                 max(self.reach, taken) * (GROWTH if direction.solution.modified or not direction.curvature else 1.0),

@@ -39,6 +39,8 @@ class Search:
         self.reference = self.start
         """The merit value to beat."""
         self.slope = direction.slope - merit.penalty * direction.fall
+        self.funnel = np.inf
+        """The most infeasibility that any fall in the objective can pay for."""
         self.may_extend = False
         self.blocking: Mask | None = None
         """The rows that refused the last rejected trial, if rows did."""
@@ -49,9 +51,9 @@ class Search:
 
     def run(self, t: float) -> Step | None:
         first = True
-        while t * self.direction.length > SHORTEST and time.perf_counter() < self.deadline:
+        while t * self.direction.length > (0.0 if first else SHORTEST) and time.perf_counter() < self.deadline:
             trial = self.feasible_trial(t)
-            if trial is None or not self.evaluator.evaluate(trial):
+            if trial is None or self.merit.infeasibility(trial.c) > self.funnel or not self.evaluator.evaluate(trial):
                 t *= 0.5 if first else 0.25
             else:
                 accepted = self._accept(trial, t) or (self._second_chance(trial, t) if first else None)
@@ -59,7 +61,7 @@ class Search:
                     accepted, t = self._extrapolate(trial)
                 if accepted is None:
                     self.blocking = None
-                    if -t * self.slope <= self.noise:
+                    if -t * self.slope <= self.evaluator.options.function_precision * abs(self.start):
                         return None
                     t *= self._shortening(trial, t)
                 elif working_set.differentiate(self.evaluator, accepted, self.direction.multipliers):
@@ -76,6 +78,7 @@ class Search:
             self._check_working_set(trial)
             trial, inside = self.corrector.make_feasible(trial, t)
             if not inside:
+                self._check_working_set(trial)
                 self.blocking = evaluator.outside(trial)
                 return None
         if evaluator.nonlinear_count and not len(evaluator.simulated):
