@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import numbers
 import warnings
@@ -10,6 +9,7 @@ from collections.abc import Generator, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ProcessPoolExecutor, as_completed
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, overload
 
 import numpy as np
@@ -66,7 +66,8 @@ class Multistart(Sequence[Result]):
 
     def __repr__(self) -> str:
         lines = [
-            f"{len(self)} distinct solutions from {len(self.starts)} starts, of which {len(self.failures)} failed"
+            f"{len(self)} distinct solution{'s' * (len(self) != 1)} from {len(self.starts)} starts, "
+            + f"of which {len(self.failures)} failed"
             + (" (interrupted)" if self.interrupted else ""),
             f"{'rank':>4} {'objective':>16} {'starts':>6}",
         ]
@@ -146,11 +147,6 @@ def _solve_from(problem: Problem, point: Vector, options: Mapping[str, Any]) -> 
     return solve(replace(problem, x0=point.copy()), **options)
 
 
-def _solve_copy_from(problem: Problem, point: Vector, options: Mapping[str, Any]) -> Result:
-    """Functions remember their last point, and an executor's threads would share them."""
-    return _solve_from(copy.deepcopy(problem), point, options)
-
-
 def _in_turn(problem: Problem, points: Vector, options: Mapping[str, Any]) -> Attempts:
     for number, point in enumerate(points):
         try:
@@ -163,19 +159,45 @@ def _in_turn(problem: Problem, points: Vector, options: Mapping[str, Any]) -> At
 def _on(executor: Executor, problem: Problem, points: Vector, options: Mapping[str, Any]) -> Attempts:
     numbers_of: dict[Future[Result], int] = {}
     lost = set(range(len(points)))
+    blamed: list[tuple[int, Attempt]] = []
     try:
         with suppress(BrokenExecutor):
             for number, point in enumerate(points):
-                numbers_of[executor.submit(_solve_copy_from, problem, point, options)] = number
+                numbers_of[executor.submit(_solve_from, problem, point, options)] = number
         for future in as_completed(numbers_of):
-            attempt = _outcome(future)
-            if not isinstance(attempt, BrokenExecutor):
-                lost.remove(numbers_of[future])
-                yield numbers_of[future], attempt
+            number, attempt = numbers_of[future], _outcome(future)
+            if isinstance(attempt, BrokenExecutor):
+                continue
+            lost.remove(number)
+            if _killed(attempt):
+                blamed.append((number, attempt))
+            else:
+                yield number, attempt
     finally:
         for future in numbers_of:
             future.cancel()
+    yield from _acquit(executor, problem, points, blamed, options)
     yield from _rescue(executor, problem, {number: points[number] for number in sorted(lost)}, options)
+
+
+def _killed(attempt: Attempt) -> bool:
+    return type(attempt).__name__ == "KilledWorker"  # Dask's, which is no dependency of ours
+
+
+def _acquit(
+    executor: Executor, problem: Problem, points: Vector, blamed: list[tuple[int, Attempt]], options: Mapping[str, Any]
+) -> Iterator[tuple[int, Attempt]]:
+    """Dask also blames a death on the starts that waited at that worker, so each runs again by itself.
+
+    If all the later ones prove innocent, the first is the cause, and is not allowed to kill more workers.
+    """
+    another_killer = False
+    for position, (number, attempt) in reversed(list(enumerate(blamed))):
+        if position or another_killer:
+            # Under `partial` it is a new task to Dask, which would otherwise repeat its verdict.
+            attempt = _outcome(executor.submit(partial(_solve_from, problem), points[number], options))
+            another_killer |= _killed(attempt)
+        yield number, attempt
 
 
 def _rescue(

@@ -7,6 +7,7 @@ import os
 import pickle
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pyomo.environ as pyo
@@ -117,6 +118,27 @@ def test_a_worker_that_dies_costs_only_its_own_start():
         found = multistart(m, starts=[[1.9], [0], [-0.5], [-2], [1.7], [-1.5], [-0.2]], executor=pool)
     assert set(found.failures) == {0, 4} and found.hits == [5]
     assert m.x.value == approx(-1)
+
+
+def test_a_start_that_dask_blames_for_a_neighbours_death_runs_again():
+    from distributed import KilledWorker
+
+    class Blaming(ThreadPoolExecutor):
+        """As Dask does: the start at 1.9 always kills its worker, and the one queued behind it is blamed once."""
+
+        behind = False
+
+        def submit(self, function, *arguments):
+            deadly = arguments[-2][0] == 1.9
+            blamed, self.behind = deadly or self.behind, deadly
+            return super().submit(self.kill) if blamed else super().submit(function, *arguments)
+
+        def kill(self):
+            raise KilledWorker("start", SimpleNamespace(address="a worker"), 3)
+
+    with Blaming(1) as pool:
+        found = multistart(simulated(raising_right), starts=[[1.9], [0], [-0.5]], executor=pool)
+    assert found.hits == [2] and list(found.failures) == [0] and "KilledWorker" in found.failures[0]
 
 
 def test_ctrl_c_keeps_what_was_found():

@@ -15,7 +15,7 @@ from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo.opt import TerminationCondition
 
 from pyomo_fsqp import Status
-from tests.plugin_models import disc, hs71, line_fit, solve, valley, values
+from tests.plugin_models import disc, hs71, line_fit, valley, values
 
 
 def interrupted_valley():
@@ -54,9 +54,10 @@ def test_ctrl_c_in_the_new_interface():
     assert results.termination_condition == new.TerminationCondition.interrupted
 
 
-def test_threads_do_not_disturb_each_other():
+@pytest.mark.parametrize("shared", [None, pyo.SolverFactory("fsqp")], ids=["a solver each", "one solver"])
+def test_threads_do_not_disturb_each_other(shared):
     def answer(build):
-        solve(m := build())
+        pyo.assert_optimal_termination((shared or pyo.SolverFactory("fsqp")).solve(m := build()))
         return values(m)
 
     builds = [hs71, disc, line_fit, valley] * 6

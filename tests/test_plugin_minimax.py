@@ -7,7 +7,9 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
+from pyomo.core.base.units_container import InconsistentUnitsError
 from pyomo.dae import ContinuousSet
+from pyomo.util.check_units import assert_units_consistent
 from pytest import approx
 
 from pyomo_fsqp import InputError, Minimax
@@ -58,6 +60,7 @@ def test_a_decorated_rule_over_two_sets_may_skip():
     result = solve(m)
     assert m.x.value == approx(-0.5)
     assert m.worst.weights == approx({("a", 1): 0.5, ("b", 1): 0, ("b", 2): 0.5})
+    assert pyo.value(m.worst["b", 1]) == approx(0.25)
     assert list(result.names.objectives) == ["worst[a,1]", "worst[b,1]", "worst[b,2]"]
 
 
@@ -123,6 +126,16 @@ def test_deactivation_and_printing():
     assert m.x.value == approx(3)
     m.worst.pprint(text := io.StringIO())
     assert "Cases=101, Active=False" in text.getvalue() and "100 : 1.0 - x" in text.getvalue()
+
+
+def test_the_cases_must_have_the_same_units():
+    m = pyo.ConcreteModel()
+    m.x, m.t = pyo.Var(units=pyo.units.m), pyo.Var(units=pyo.units.s)
+    m.worst = Minimax([m.x, 2 * m.x], absolute=True)
+    assert_units_consistent(m)
+    m.mixed = Minimax([m.x, m.t])
+    with pytest.raises(InconsistentUnitsError):
+        assert_units_consistent(m)
 
 
 def test_it_follows_a_discretisation():

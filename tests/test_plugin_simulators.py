@@ -109,11 +109,11 @@ def test_a_failed_evaluation_shortens_the_step(fall):
     assert falls and m.x.value == approx(1)
 
 
-def test_another_exception_reaches_the_user_and_the_best_point_stays_at_hand():
+def test_another_exception_reaches_the_user_and_the_best_point_stays_at_hand(tmp_path):
     m, solver = cliff_model(raising(ZeroDivisionError("the solver diverged"))), pyo.SolverFactory("fsqp")
     with pytest.raises(ZeroDivisionError, match="diverged") as caught:
-        solver.solve(m)
-    assert caught.traceback[-1].name == "fall"
+        solver.solve(m, logfile=tmp_path / "run.log")
+    assert caught.traceback[-1].name == "fall" and "phase" in (tmp_path / "run.log").read_text()
     assert solver.last_result.status is Status.EVALUATION_FAILURE and solver.last_result.feasible
     assert solver.last_result.x[0] <= 1.2 and m.x.value == 0
 
@@ -213,9 +213,9 @@ def test_a_grey_boxes_derivatives_match_differences_where_one_variable_is_two_in
     assert rows.hessian(problem.x0, weights).sum() == approx(0.3 * 6 * 1.5 - 0.7 * 8 * math.pi)
 
 
-def test_fixed_inputs_and_outputs_of_indexed_grey_boxes():
-    m = pyo.ConcreteModel()
-    m.tank = ExternalGreyBoxBlock([1, 2, 3], external_model=lambda m, i: SlopedTank())
+def test_fixed_inputs_and_outputs_of_indexed_grey_boxes_with_one_model():
+    m, tank = pyo.ConcreteModel(), SlopedTank()
+    m.tank = ExternalGreyBoxBlock([1, 2, 3], external_model=lambda m, i: tank)
     m.tank[1].inputs["r"].fix(0.5)
     m.tank[2].outputs["area"].fix(10 * math.pi)
     m.tank[2].inputs["r"].setlb(1.5)

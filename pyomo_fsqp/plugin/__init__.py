@@ -7,9 +7,10 @@ from pyomo.opt import SolverFactory as LegacySolverFactory
 
 from pyomo_fsqp.plugin.epigraph import Epigraph
 from pyomo_fsqp.plugin.legacy import LegacySolver
-from pyomo_fsqp.plugin.minimax import Minimax, explain_to_nl_writer
+from pyomo_fsqp.plugin.minimax import Minimax
 from pyomo_fsqp.plugin.solver import Solver
 from pyomo_fsqp.plugin.tools import cross_check, multistart
+from pyomo_fsqp.plugin.walkers import teach_max_and_min
 
 __all__ = ["Minimax", "cross_check", "multistart"]
 
@@ -17,4 +18,4 @@ _DOC = "Feasible SQP and minimax solver"
 SolverFactory.register("fsqp", doc=_DOC)(Solver)
 LegacySolverFactory.register("fsqp", doc=_DOC)(LegacySolver)
 TransformationFactory.register("fsqp.epigraph", doc="Write each Minimax in epigraph form.")(Epigraph)
-explain_to_nl_writer()
+teach_max_and_min()

@@ -211,10 +211,18 @@ def variables_of(box: Any) -> list[Any]:
     return [variable for variable in (*box.inputs.values(), *box.outputs.values()) if not variable.fixed]
 
 
-def grey_box(box: Any, column_of: Mapping[int, int]) -> GreyBox:
-    """The functions of a block. `column_of` maps the id of each of the problem's variables to its place in x."""
-    model = box.get_external_model()
-    simulator = Simulator(box.name, model)
+def grey_boxes(blocks: list[Any], variables: list[Any]) -> list[GreyBox]:
+    """The functions of these blocks, for a problem with these variables."""
+    column_of = {id(variable): j for j, variable in enumerate(variables)}
+    simulators: dict[int, Simulator] = {}  # blocks may share one external model, and must then take turns with it
+    for block in blocks:
+        model = block.get_external_model()
+        simulators.setdefault(id(model), Simulator(block.name, model))
+    return [_grey_box(block, simulators[id(block.get_external_model())], column_of) for block in blocks]
+
+
+def _grey_box(box: Any, simulator: Simulator, column_of: Mapping[int, int]) -> GreyBox:
+    model = simulator.model
     inputs, outputs = (Slots.of(list(variables.values()), column_of) for variables in (box.inputs, box.outputs))
     labels = [GreyRow(box, name) for name in model.equality_constraint_names()]
     for what, declared, named in (

@@ -83,6 +83,11 @@ class LegacySolver(Runner, OptSolver):
             request.files = KeptFiles(TempfileManager.tempdir or tempfile.gettempdir(), labels)
         try:
             translation, result = self._run(model, request)
+        except Exception as error:
+            if hasattr(error, "fsqp_result"):  # a simulator raised. Bad input leaves the user's files as they were.
+                self._write_files(error.fsqp_result, request.files, log.getvalue(), logfile, solnfile)
+            raise
+        try:
             results = _results(result)
             if raise_exception_on_nonoptimal_result and not result.success:
                 raise NoOptimalSolutionError(f"fsqp found no optimal solution: {result.message}")
@@ -93,8 +98,7 @@ class LegacySolver(Runner, OptSolver):
             if check := self._cross_check(translation, result, request):
                 results.solver.cross_check = str(check.verdict)
         finally:
-            if self.last_result is not None:  # bad input leaves the user's files as they were
-                self._write_files(self.last_result, request.files, log.getvalue(), logfile, solnfile)
+            self._write_files(result, request.files, log.getvalue(), logfile, solnfile)
         if report_timing:
             print(f"      {result.seconds:6.2f} seconds required for solver")
             print(f"      {time.perf_counter() - began - result.seconds:6.2f} seconds required for Pyomo")

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 from pyomo.common.numeric_types import check_if_numeric_type
 from pyomo.core.base import Expression, Objective, maximize, minimize
 from pyomo.core.base.component import ModelComponentFactory
@@ -20,7 +21,6 @@ from pyomo.core.base.objective import ScalarObjective
 from pyomo.core.base.set import SetData
 from pyomo.core.expr import AbsExpression, MaxExpression, MinExpression, value
 from pyomo.core.pyomoobject import PyomoObject
-from pyomo.repn import ampl
 
 from pyomo_fsqp.errors import InputError
 
@@ -52,20 +52,6 @@ def cases_of(objective: Any) -> Cases | None:
     if objective.sense == minimize and all(isinstance(term, AbsExpression) for term in terms):
         return Cases(keys, [term.args[0] for term in terms], absolute=True)
     return Cases(keys, terms, absolute=False)
-
-
-def explain_to_nl_writer() -> None:
-    """Make the NL writer's refusal of max and min say what to do, instead of reporting a fault in Pyomo."""
-
-    def refuse(*_: Any) -> None:
-        raise InputError(
-            "a Minimax, or a max or min, can only be the whole objective of a model that SolverFactory('fsqp') "
-            "solves. For another solver, first apply TransformationFactory('fsqp.epigraph')"
-        )
-
-    handlers = getattr(ampl, "_operator_handles", {})
-    for node in (MaxExpression, MinExpression):
-        handlers.setdefault(node, refuse)
 
 
 @ModelComponentFactory.register("The worst of many cases, to be minimized or maximized.")
@@ -108,7 +94,8 @@ class Minimax(ScalarObjective):
         self._first_sense = Initializer(sense)
         self._indices: list[Hashable] = []
         self._keys: list[Hashable] = []
-        self._shares: dict[Hashable, float] = {}
+        self._cases: dict[Hashable, Any] | None = None
+        self._note_shares({})
 
     @property
     def absolute(self) -> bool:
@@ -117,19 +104,29 @@ class Minimax(ScalarObjective):
     @property
     def cases(self) -> dict[Hashable, Any]:
         """Each case's expression by index: after its goal and weight, before the absolute value."""
-        self._follow_index_set()
-        terms = self.expr.args
-        return dict(zip(self._keys, (term.args[0] for term in terms) if self._absolute else terms, strict=True))
+        if self._case_set is not None and len(self._case_set) != len(self._indices):
+            self._follow_index_set()
+        if self._cases is None:
+            terms = self.expr.args
+            expressions = (term.args[0] for term in terms) if self._absolute else terms
+            self._cases = dict(zip(self._keys, expressions, strict=True))
+        return self._cases
 
     @property
     def weights(self) -> dict[Hashable, float]:
         """Each case's share in the worst case at the last solve: its multiplier. At least 0, with sum 1."""
-        return dict(self._shares)
+        return self._shares
 
     @property
     def active_cases(self) -> dict[Hashable, float]:
         """The `weights` of the cases that held the last solve's answer in place."""
-        return {key: share for key, share in self._shares.items() if share > ACTIVE_SHARE}
+        return self._active_shares
+
+    def __getitem__(self, index: Any) -> Any:
+        """`worst[i]` is case i. To Pyomo the component is a scalar, whose one index is None."""
+        if self._constructed and index is not None and not isinstance(index, slice) and index in self.cases:
+            return self.cases[index]
+        return super().__getitem__(index)
 
     def construct(self, data: Any = None) -> None:
         if self._constructed:
@@ -138,7 +135,8 @@ class Minimax(ScalarObjective):
         for anonymous in self._anonymous_sets or ():
             anonymous.construct()
         self.set_sense(self._first_sense(self.parent_block(), None))
-        self._build()
+        with PauseGC():  # else the collector walks the growing heap of expressions again and again
+            self._build()
 
     def set_sense(self, sense: Any) -> None:
         if self._absolute and sense == maximize:
@@ -150,6 +148,14 @@ class Minimax(ScalarObjective):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         cases_of(self)
         return super().__call__(*args, **kwargs)
+
+    def set_value(self, expr: Any) -> None:
+        self._cases = None
+        super().set_value(expr)
+
+    def _note_shares(self, shares: dict[Hashable, float]) -> None:
+        self._shares = shares
+        self._active_shares = {key: share for key, share in shares.items() if share > ACTIVE_SHARE}
 
     def _set_terms(self, terms: Iterable[Any]) -> None:
         self.set_value((MaxExpression if self.sense == minimize else MinExpression)(tuple(terms)))
@@ -168,7 +174,8 @@ class Minimax(ScalarObjective):
             for index, *parts in zip(indices, functions, goals, weights, strict=True)
             if parts[0] is not self.Skip
         }
-        self._indices, self._keys, self._shares = indices, list(terms), {}
+        self._indices, self._keys = indices, list(terms)
+        self._note_shares({})
         self._set_terms(terms.values())
 
     def _functions(self) -> tuple[list[Hashable], Sequence[Any]]:

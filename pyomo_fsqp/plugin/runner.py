@@ -91,8 +91,8 @@ class Runner:
         try:
             translation = translate(model, request.writer)
         except InfeasibleConstraintException as error:
-            self.last_result = _refuted(str(error), request)
-            return None, self.last_result
+            result = self.last_result = _refuted(str(error), request)
+            return None, result
         problem, self.variables = translation.problem, translation.variables
         if request.files is not None:
             request.files.write_problem(translation)

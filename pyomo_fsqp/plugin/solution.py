@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
-from pyomo.contrib.solver.common.solution_loader import SolutionLoader
+from pyomo.contrib.solver.common import solution_loader
 from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, NoSolutionError
 from pyomo.core.base import Suffix
 from pyomo.core.staleflag import StaleFlagManager
@@ -15,6 +15,8 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo_fsqp.plugin.translation import Translation
 from pyomo_fsqp.result import Outcome, Status
 
+# Pyomo 6.10.1 renamed this class, and its `get_primals` to `get_vars`.
+SolutionLoader: Any = getattr(solution_loader, "SolutionLoader", None) or solution_loader.SolutionLoaderBase
 VARIABLE_SUFFIXES = ("rc", "ipopt_zL_out", "ipopt_zU_out")
 
 
@@ -46,6 +48,8 @@ class Loader(SolutionLoader):
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Any:
         variables = self._solved(NoSolutionError).variables
         return _chosen(zip(variables, self._result.x.tolist(), strict=True), vars_to_load)
+
+    get_primals = get_vars
 
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
         duals = dict(row_duals(self._solved(NoDualsError), self._result))

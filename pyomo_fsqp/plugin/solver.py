@@ -97,6 +97,8 @@ class Solver(Runner, SolverBase):
         results.solution_loader = Loader(model, translation, result)
         if result.feasible and len(result.objectives) and not math.isnan(result.objective):
             results.incumbent_objective = result.objective
+        if "iteration_count" in results:  # its place before Pyomo 6.10
+            results.iteration_count = result.iterations
         results.extra_info.iteration_count = result.iterations
         results.extra_info.message = result.message
         return results

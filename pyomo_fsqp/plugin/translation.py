@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base import maximize
 
 from pyomo_fsqp.errors import InputError
 from pyomo_fsqp.nl.reader import parse_nl
 from pyomo_fsqp.plugin.components import Components, refuse_discrete, survey
 from pyomo_fsqp.plugin.external import Externals
-from pyomo_fsqp.plugin.grey_box import GreyBox, GreyRow, grey_box, variables_of
+from pyomo_fsqp.plugin.grey_box import GreyBox, GreyRow, grey_boxes, variables_of
 from pyomo_fsqp.plugin.minimax import Minimax, cases_of
 from pyomo_fsqp.plugin.names import ComponentNames
 from pyomo_fsqp.plugin.writer import Case, Selection, Writer
@@ -44,12 +45,16 @@ class Translation:
         first = next(iter(self.objectives), None)
         if isinstance(first, Case) and isinstance(first.owner, Minimax):
             keys = (case.key for case in self.objectives)
-            first.owner._shares = dict(zip(keys, result.weights.tolist(), strict=True))
+            first.owner._note_shares(dict(zip(keys, result.weights.tolist(), strict=True)))
 
 
 def translate(model: Any, settings: Mapping[str, Any] | None = None) -> Translation:
     """`settings` are the NL writer's. Raises `InfeasibleConstraintException` if constants alone violate a row."""
-    writer = Writer(settings or {})
+    with PauseGC():  # an object is made for each row or case, and none of them is garbage
+        return _translate(model, Writer(settings or {}))
+
+
+def _translate(model: Any, writer: Writer) -> Translation:
     found = survey(model, writer.order)
     objectives, absolute = _smooth_objectives(found)
     boxed = [variable for box in found.grey_boxes for variable in variables_of(box)]
@@ -60,10 +65,8 @@ def translate(model: Any, settings: Mapping[str, Any] | None = None) -> Translat
     problem = parse_nl(text, names, Externals(info.external_function_libraries), split=not has_cases)
     if has_cases:
         problem = _in_case_order(problem, info.objectives, ComponentNames(objectives, model), absolute)
-    boxes: list[GreyBox] = []
-    if found.grey_boxes:
-        column_of = {id(variable): j for j, variable in enumerate(info.variables)}
-        boxes = [grey_box(block, column_of) for block in found.grey_boxes]
+    boxes = grey_boxes(found.grey_boxes, info.variables) if found.grey_boxes else []
+    if boxes:
         problem = _with_grey_boxes(problem, boxes, info.constraints, model)
     if found.exported or boxes:
         problem = replace(problem, scales=_scales(found.exported, info, boxes, next(iter(found.objectives), None)))

@@ -1,6 +1,6 @@
 """How much sooner `multistart` ends on a pool of processes than in one process.
 
-python -m tests.benchmarks.multistart [--workers 2] [--starts 48]
+python -m tests.benchmarks.multistart [--workers 2] [--starts 64]
 """
 
 import argparse
@@ -33,8 +33,8 @@ def timed(count, starts, executor):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--starts", type=int, default=48)
-    parser.add_argument("--charges", type=int, nargs="+", default=[6, 16])
+    parser.add_argument("--starts", type=int, default=64)
+    parser.add_argument("--charges", type=int, nargs="+", default=[16])
     arguments = parser.parse_args()
     timed(3, 2, None)  # imports are paid for before anything is timed
     rows = []
