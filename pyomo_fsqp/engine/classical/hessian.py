@@ -13,6 +13,7 @@ from pyomo_fsqp.problem.contract import Vector
 from pyomo_fsqp.qp.contract import QP, Failure, Solution
 from pyomo_fsqp.qp.matrices import largest
 
+GUESSES = 3  # of the active set, for an exact Hessian, before it is made convex in every direction
 FORGETTING = 0.7  # a step, of the largest curvature seen
 FLOOR_CHANGE = 4.0  # of the curvature lent to flat directions: down after a full step, up after a shortened one
 
@@ -47,6 +48,19 @@ class HessianModel:
         """Solve a QP whose Hessian is `matrix`."""
         if self.exact is None:
             return self._method.solve(qp, guess)
+        # The convexification is harmless only if the limits that it was built on stay active.
+        for _ in range(GUESSES if guess is not None else 0):
+            assert guess is not None
+            solution = self._solve_newton(qp, guess)
+            if isinstance(solution, Failure):
+                break
+            kept = (solution.multipliers * guess > 0) | (qp.lower == qp.upper)
+            if np.all(kept[qp.binding(guess)[0]]):
+                return solution
+            guess = np.where(kept, guess, 0.0)
+        return self._solve_newton(qp, None)
+
+    def _solve_newton(self, qp: QP, guess: Vector | None) -> Solution | Failure:
         self._method.evaluator.counts.qp += 1
         return self._method.solver.solve_newton(qp, guess, self._floor)
 

@@ -23,13 +23,14 @@ from pyomo_fsqp.result import Memory, Status
 PATIENCE = 8  # iterations in a row that change nothing beyond rounding
 ERROR_PROGRESS = 0.7  # a fall in the optimality error to this share of its least is progress
 VIOLATION_PROGRESS = 0.999  # and so is such a fall in the violation
+RUNAWAY = 1e13  # growth of x and of the objective, from the start's size, at which a stall means unboundedness
 IN_CONFLICT = 1e-6  # the least share of the largest violation that gets a row named as a cause
 DRIFT = 0.1  # the share of a linear row's tolerance that a step need not make good
 
 
 def norm(vector: Vector) -> np.float64:
     """A NumPy number, whose powers overflow to infinity and do not raise."""
-    return np.sqrt(vector @ vector)
+    return np.float64(np.sqrt(vector @ vector))
 
 
 class Classical(Method):
@@ -44,7 +45,7 @@ class Classical(Method):
         if memory is not None and memory.penalties is not None and memory.penalties.shape == (evaluator.m,):
             self.penalties = np.where(evaluator.nonlinear, memory.penalties, 0.0)
         self.direction: Direction | None = None
-        self.least_violated = point
+        self._start = self.least_violated = point
         self._idle, self._least_error = 0, math.inf
 
     @abstractmethod
@@ -108,6 +109,8 @@ class Classical(Method):
         differences = self.evaluator.differences
         if self.error <= ACCEPTABLE * self.options.tol or (differences is not None and differences.provisional):
             return None  # the driver accepts the point, or tries better differences
+        if self._has_run_away(point):
+            raise Stop(Status.UNBOUNDED, "the objective improves along feasible points until rounding stops it")
         learnt = self.hessian.secant
         for _ in self.hessian.fall_back(point):
             self.redirect(point)
@@ -118,6 +121,12 @@ class Classical(Method):
         if step is None:
             self.hessian.secant = learnt
         return step
+
+    def _has_run_away(self, point: Point) -> bool:
+        """Along a ray BFGS unlearns all curvature, and breaks down before the driver sees divergence."""
+        start = self._start
+        far = largest(point.x) > RUNAWAY * max(1.0, largest(start.x))
+        return far and point.value < -RUNAWAY * max(1.0, abs(start.value)) and self.optimality.is_feasible(point)
 
     def progresses(self, old: Point, new: Point) -> bool:
         closer = self.error < ERROR_PROGRESS * self._least_error

@@ -54,7 +54,7 @@ class Outside(Classical):
         if outside and (self.direction is None or self.infeasibility(point.c) > min(self._goal, self.ceiling)):
             return self._restore(point)
         self._goal, self._restoring = math.inf, None
-        step = self.direction and self.optimise(point, self.direction)
+        step = None if self.direction is None else self.optimise(point, self.direction)
         self._crawls = self._crawls + 1 if outside and step is not None and step.length < CRAWL else 0
         if self._crawls >= CRAWLS:
             self._goal = RESTORED * self.infeasibility(point.c)
@@ -137,7 +137,7 @@ class Outside(Classical):
         evaluator, start = self.evaluator, self.infeasibility(point.c)
         sub = self.linearisation(point).without_objective()
         model = self._restoring = self._restoring or BFGS(np.diag(FIRST_STIFFNESS * start / sub.scale**2))
-        found = replace(sub, hessian=model.matrix).solve_elastic(self.solve, evaluator.nonlinear * 1.0)
+        found = replace(sub, hessian=model.matrix).solve_elastic(self.solve, evaluator.nonlinear.astype(float))
         if found is None:
             return None
         slope = self.infeasibility(point.c + point.jacobian @ found.step) - start

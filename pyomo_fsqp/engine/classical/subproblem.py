@@ -96,7 +96,7 @@ class Subproblem:
             solution = solve(whole, np.concatenate((signs[:n], [0.0], signs[n:], -weights * norms)))
             if isinstance(solution, Failure):
                 return solution, weights
-            found = solution.multipliers
+            step, found = solution.step[:n], solution.multipliers
             shares = np.maximum(0.0, -found[limits + 1 :]) / norms
             total = float(np.add.reduce(shares))
             if not total > 0:
@@ -104,7 +104,7 @@ class Subproblem:
             signs, weights = np.concatenate((found[:n], found[n + 1 : limits + 1])) / total, shares / total
             if weights[pivot] > 0:
                 break
-        return Solution(solution.step[:n], signs), weights
+        return Solution(step, signs), weights
 
     def solve_elastic(self, solve: Solve, prices: Vector) -> Direction | None:
         """Let each row that d = 0 violates keep a share of its violation, at its price a unit."""

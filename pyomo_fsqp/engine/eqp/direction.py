@@ -60,7 +60,7 @@ def equality_direction(sub: Subproblem, sides: Vector, solve: Solve) -> Directio
     if found is not None:
         duals = _packed(found.multipliers)
         duals[inequality & (duals * sides < 0)] = 0.0
-        found.multipliers = Multipliers(*np.split(duals, [len(sub.scale)]), np.ones(1))
+        found.multipliers = _unpacked(sub, duals)
     return found
 
 
@@ -92,7 +92,7 @@ def _release(
     gain, curvature = -float(duals @ shift), float(change @ shift)
     distance = min(gain / curvature, LONGEST_RELEASE) if curvature > 0 else 1.0
     duals = np.where(wrong, 0.0, duals + distance * change)
-    multipliers = Multipliers(*np.split(duals, [len(sub.scale)]), np.ones(1))
+    multipliers = _unpacked(sub, duals)
     return Direction(found.step + distance * (moved.step - found.step), multipliers)
 
 
@@ -116,6 +116,10 @@ def _normals(sub: Subproblem, chosen: Mask) -> Vector:
 def _units(sub: Subproblem) -> Vector:
     """The change in each variable and row over a step of the variables' own size."""
     return np.concatenate((sub.scale, row_norms(sub.rows * sub.scale)))
+
+
+def _unpacked(sub: Subproblem, duals: Vector) -> Multipliers:
+    return Multipliers(duals[: len(sub.scale)], duals[len(sub.scale) :], np.ones(1))
 
 
 def _packed(multipliers: Multipliers) -> Vector:

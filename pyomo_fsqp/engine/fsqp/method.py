@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -15,7 +14,7 @@ from pyomo_fsqp.engine.evaluator import Evaluator
 from pyomo_fsqp.engine.fsqp.equalities import GROWTH, OneSided
 from pyomo_fsqp.engine.fsqp.trials import Trials
 from pyomo_fsqp.engine.method import Stop
-from pyomo_fsqp.engine.point import Point, Step
+from pyomo_fsqp.engine.point import Multipliers, Point, Step
 from pyomo_fsqp.problem.contract import Mask, Vector
 from pyomo_fsqp.qp.matrices import largest, row_norms
 from pyomo_fsqp.result import Memory, Status
@@ -48,6 +47,7 @@ class Fsqp(Classical):
         self.is_curved = len(self.problem.sides) > 0
         self._guess = self.multipliers
         """The multipliers of the modified problem's last QP."""
+        self._d1_guess: Multipliers | None = None
         self._overstates = False
         """Whether the last step found far less curvature than modelled. A short d0 then proves nothing."""
         self._highest_penalty = HOPELESS_PENALTY * max(1.0, largest(point.gradients))
@@ -62,10 +62,7 @@ class Fsqp(Classical):
 
     def find_direction(self, point: Point) -> Direction | None:
         """Step 1 i: d0, from QP(x, H, p)."""
-        sub = self._modified_subproblem(point)
-        found = sub.solve(self.hessian.solve, self._guess)
-        if self.hessian.exact is not None and (found is None or self.slope(point, found.step) > self.noise(point)):
-            found = sub.solve(self.hessian.solve)  # the predicted active set misled the convexification
+        found = self._modified_subproblem(point).solve(self.hessian.solve, self._guess)
         if found is None:
             return None
         self._guess = found.multipliers
@@ -126,9 +123,10 @@ class Fsqp(Classical):
         lower, upper = self.limits(point, evaluator.row_lower, evaluator.row_upper)
         metric, scale = eta * np.eye(evaluator.n), np.ones(evaluator.n)
         sub = Subproblem(metric, -eta * centre, *cases, point.jacobian[linear], lower[kept], upper[kept], scale)
-        found = sub.solve(self.solve)
+        found = sub.solve(self.solve, self._d1_guess)
         if found is None:
             raise Stop(Status.QP_FAILURE, "the QP for the direction d1 could not be solved")
+        self._d1_guess = found.multipliers
         self.note(d1=found.step)
         return found.step
 
@@ -146,7 +144,10 @@ class Fsqp(Classical):
             ahead.f = np.where(self._active_cases(point, size), (evaluated or ahead).f, -np.inf)
         limits = self._inner_limits(point, active, min(MARGIN_SHARE * size, size**MARGIN_POWER))
         sub = self._modified_subproblem(point)
-        sub = replace(sub, gradient=sub.gradient + self.hessian.matrix @ d)
+        # The model's gradient at d0 comes from its multipliers, and so includes any convexification.
+        assert self.direction is not None
+        at_d0 = self._guess.bounds - self._guess.lagrangian_gradient(point)
+        sub.gradient = at_d0 + self.hessian.matrix @ (d - self.direction.step)
         correction = self.correction(sub, Direction(d, self._guess), ahead, limits)
         self.note(correction=0.0 if correction is None else correction)
         return correction
