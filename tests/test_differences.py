@@ -5,9 +5,8 @@ import pytest
 
 from pyomo_fsqp import solve
 from pyomo_fsqp.options import Options
-from pyomo_fsqp.problem import cone
 from pyomo_fsqp.problem.combine import Embed, no_functions, stack
-from pyomo_fsqp.problem.differences import Differences
+from pyomo_fsqp.problem.differences import Differences, cone
 from pyomo_fsqp.result import Counts
 from tests.recorded import Corner, Recorded, make_problem
 
@@ -196,6 +195,30 @@ def test_sharpening_ends():
 def test_a_large_constant_in_the_objective_calls_for_central_differences():
     result = solve(make_problem(Recorded(lambda x: 1e6 + np.sum(np.cosh(x - 1)), 1, 2), [0, 3]))
     assert result.success and result.x == pytest.approx([1, 1], abs=1e-3)
+
+
+def test_single_precision_is_not_mistaken_for_a_minimum():
+    result = solve(make_problem(Recorded(lambda x: np.float32(np.cosh(x[0] - 2)), 1, 1), [0.3]))
+    assert result.x == pytest.approx([2], abs=1e-2)
+
+
+def test_a_minimum_of_zero_needs_no_failed_search():
+    result = solve(make_problem(Recorded(lambda x: (x[0] - 1) ** 2 + 3 * (x[1] - 2.5) ** 2, 1, 2), [2, 0]))
+    assert result.success and result.x == pytest.approx([1, 2.5], abs=1e-6)
+    assert result.counts.objective <= 3 * (result.iterations + 2)
+
+
+@pytest.mark.parametrize("scale", [1e-4, 1])
+@pytest.mark.parametrize("turn", [0, 1])
+def test_a_stiff_direction_hides_no_flat_one(scale, turn):
+    objective = Recorded(lambda x: scale * (1e8 * (x[0] - turn * x[1]) ** 2 + (turn * x[0] + x[1] - 2) ** 2), 1, 2)
+    result = solve(make_problem(objective, [3, -1]))
+    assert result.x == pytest.approx([1, 1] if turn else [0, 2], abs=1e-3)
+
+
+def test_curvature_far_away_excuses_no_gradient():
+    result = solve(make_problem(Recorded(lambda x: np.exp(30 * x[0]) + (x[0] + 3) ** 2, 1, 1), [1]))
+    assert result.x == pytest.approx([-3], abs=1e-5)
 
 
 def test_a_variable_in_small_units():

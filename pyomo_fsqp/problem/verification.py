@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_fsqp.options import Options
-from pyomo_fsqp.problem.cone import MOST_COMPANIONS, feasible_cone
 from pyomo_fsqp.problem.contract import Functions, Indices, Mask, Problem, Vector
-from pyomo_fsqp.problem.estimation import Estimation, Settings, tilted_line
-from pyomo_fsqp.problem.intervals import difference_steps, variable_sizes
-from pyomo_fsqp.problem.probes import CENTRAL, FORWARD, Formula, Line, Measurement, measure
-from pyomo_fsqp.problem.region import OBJECTIVE, Layout, Region
+from pyomo_fsqp.problem.differences.cone import MOST_COMPANIONS, feasible_cone
+from pyomo_fsqp.problem.differences.estimation import Estimation, Settings, tilted_line
+from pyomo_fsqp.problem.differences.intervals import difference_steps, variable_sizes
+from pyomo_fsqp.problem.differences.probes import CENTRAL, FORWARD, Formula, Line, Measurement, measure
+from pyomo_fsqp.problem.differences.region import OBJECTIVE, Layout, Region
 from pyomo_fsqp.result import Counts
 
 WRONG_DERIVATIVE = "The derivative of"  # how each message starts
@@ -56,7 +56,7 @@ def verify(
 
 def _user_written(functions: Functions) -> Mask:
     """Where some rows run simulators, the others' derivatives are the solver's own."""
-    rows = functions.simulated if functions.simulated.any() else ~functions.linear
+    rows = functions.simulated | functions.incomplete if functions.simulated.any() else ~functions.linear
     return rows & functions.user_derivatives
 
 

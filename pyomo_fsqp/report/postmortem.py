@@ -129,5 +129,6 @@ def _stall(outcome: Outcome) -> Diagnosis:
     return Diagnosis(
         "The derivatives do not predict the functions here: one may be wrong, noisy or discontinuous, "
         "or the constraints may form a cusp.",
-        "Check supplied derivatives with verify_level=3, state function_precision for a simulator, or start elsewhere.",
+        "Check supplied derivatives with verify_level=3, state function_precision for a simulator, "
+        "give x_scale for very small variables, or start elsewhere.",
     )

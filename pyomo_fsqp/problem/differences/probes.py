@@ -10,7 +10,7 @@ from enum import Enum
 import numpy as np
 
 from pyomo_fsqp.problem.contract import Functions, Indices, Mask, Vector
-from pyomo_fsqp.problem.region import EXPLICIT, OBJECTIVE, SIMULATED, Region
+from pyomo_fsqp.problem.differences.region import EXPLICIT, OBJECTIVE, SIMULATED, Region
 from pyomo_fsqp.result import Counts
 
 SHORTENINGS = (1.0, 0.1, 0.01)  # of the step, when no stencil fits; each costs the estimate a digit

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_fsqp.problem.cone import Cone, feasible_cone
 from pyomo_fsqp.problem.contract import Indices, Mask, Vector
-from pyomo_fsqp.problem.probes import FORWARD, Formula, Line, Measurement, measure_all
-from pyomo_fsqp.problem.region import ALLOWANCE_OF_TERMS, LINEAR, Region
+from pyomo_fsqp.problem.differences.cone import Cone, feasible_cone
+from pyomo_fsqp.problem.differences.probes import FORWARD, Formula, Line, Measurement, measure_all
+from pyomo_fsqp.problem.differences.region import ALLOWANCE_OF_TERMS, LINEAR, Region
 from pyomo_fsqp.result import Counts
 
 # Across an equality, a function any less precise than this would give derivatives with under two digits.

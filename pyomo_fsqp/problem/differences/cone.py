@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_fsqp.problem.contract import Indices, Mask, Vector
-from pyomo_fsqp.problem.region import LINEAR, Region
+from pyomo_fsqp.problem.differences.region import LINEAR, Region
 
 MARGIN = 0.1  # the least slope at which a tilted direction leaves each wall; it outweighs curvature and guessed slopes
 NARROWEST = 1e-6  # the angle under which a cone counts as having no interior

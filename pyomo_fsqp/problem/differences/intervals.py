@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_fsqp.options import Options
 from pyomo_fsqp.problem.contract import Problem, Vector
-from pyomo_fsqp.problem.probes import FORWARD, SIXTH, Formula
+from pyomo_fsqp.problem.differences.probes import FORWARD, SIXTH, Formula
 
 LONGEST_INTERVAL = 1e-2  # relative, as in DONLP2: however noisy the function, a longer one is no longer local
 SIXTH_ORDER_SHARE = 0.1  # of precision^(1/7), because the stencil is six intervals wide
