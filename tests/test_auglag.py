@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 
 from models import hexagon
@@ -68,6 +69,16 @@ def test_an_inconsistent_linearisation_is_got_past(algorithm, start):
     result = solve(replace(problem, x_upper=np.full(2, 1.5)), algorithm=algorithm)
     assert result.success
     assert result.x == pytest.approx([1, 1])
+
+
+@pytest.mark.parametrize("algorithm", ["sqp-auglag", "sqp-eqp"])
+def test_a_dead_end_outside_the_rows_leads_back(algorithm):
+    """The first step lands where the row is violated and flat."""
+    problem = in_the_plane(lambda x, y: (x - 2) ** 2 + y**2, lambda x, y: pyo.exp(-500 * x**2) >= 0.5)
+    result = solve(problem, algorithm=algorithm)
+    assert 0.5 in [record["violation"] for record in result.history]
+    assert result.success
+    assert result.x == pytest.approx([np.sqrt(np.log(2) / 500), 0])
 
 
 def test_unit_steps_are_taken_where_an_l1_merit_has_the_maratos_effect():

@@ -9,6 +9,7 @@ from models.paper import table1
 from models.paper.published import TABLE_1, TABLE_2
 from pyomo_fsqp import Status, solve
 from pyomo_fsqp.problem.combine import Affine
+from tests.plugin_models import hs71
 from tests.recorded import Recorded, make_problem
 from tests.test_methods import in_the_plane, problem_of
 
@@ -58,6 +59,10 @@ def test_a_rule_that_is_met_far_from_the_solution_is_no_success(algorithm):
     """The first d0 is 6e-8 long."""
     result = solve(in_the_plane(lambda x, y: 1e-8 * ((x - 3) ** 2 + y**2)), algorithm=algorithm, eps=1e-5)
     assert result.x == pytest.approx([3, 0], abs=1e-3)
+
+
+def test_a_loose_eps_does_not_loosen_the_equalities(algorithm):
+    assert solve(problem_of(hs71()), algorithm=algorithm, eps=1e-2).violation < 1e-9
 
 
 @pytest.mark.parametrize("start", [(0.3, 0.2), (2, 1)])

@@ -168,9 +168,10 @@ def test_inconsistent_linear_rows(algorithm):
     assert (result.status, result.conflicts) == (Status.INFEASIBLE, [0, 1])
 
 
-@pytest.mark.parametrize("row", [lambda x, y: x >= y**2, lambda x, y: x >= y])
-def test_unbounded(algorithm, row):
-    assert solve(in_the_plane(lambda x, y: -x, row, start=(1, 0)), algorithm=algorithm).status is Status.UNBOUNDED
+def test_unbounded(algorithm):
+    curved = in_the_plane(lambda x, y: -x, lambda x, y: x >= y**2, start=(1, 0))
+    straight = in_the_plane(lambda x, y: -x - 2 * y, lambda x, y: x - y >= 1, start=(2, 1))
+    assert [solve(problem, algorithm=algorithm).status for problem in (curved, straight)] == 2 * [Status.UNBOUNDED]
 
 
 def test_warm_starts_halve_a_sweep(algorithm):

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_fsqp.engine.classical.hessian import HessianModel
-from pyomo_fsqp.engine.classical.subproblem import Direction, Subproblem
+from pyomo_fsqp.engine.classical.subproblem import Direction, Subproblem, shortfall
 from pyomo_fsqp.engine.evaluator import Evaluator
 from pyomo_fsqp.engine.method import Method, Stop
 from pyomo_fsqp.engine.optimality import ACCEPTABLE
@@ -79,6 +79,8 @@ class Classical(Method):
         self.hessian.move_to(point)
         self.redirect(point)
         if self.direction is None or self.error > self.tolerance:
+            return False
+        if self.optimality.infeasibility(point) > 1:  # a looser `tolerance` is not one for the rows
             return False
         # A rule that rounding puts out of reach does not hold up a point that passes the check.
         return self._idle > 0 or self.passes_tests(point, self.direction)
@@ -160,14 +162,11 @@ class Classical(Method):
         lower, upper = row_lower - point.c, row_upper - point.c
         if evaluator.nonlinear_count < evaluator.m:
             rows, allowed = evaluator.linear_rows, DRIFT * evaluator.linear_tolerances(point.x)
-            drift = np.minimum(np.maximum(lower[rows], 0.0), allowed) + np.maximum(
-                np.minimum(upper[rows], 0.0), -allowed
-            )
+            drift = np.clip(shortfall(lower[rows], upper[rows]), -allowed, allowed)
             lower[rows] -= drift
             upper[rows] -= drift
-        return np.concatenate((evaluator.x_lower - point.x, lower)), np.concatenate(
-            (evaluator.x_upper - point.x, upper)
-        )
+        x_lower, x_upper = evaluator.x_lower - point.x, evaluator.x_upper - point.x
+        return np.concatenate((x_lower, lower)), np.concatenate((x_upper, upper))
 
     def subproblem(self, point: Point, row_lower: Vector, row_upper: Vector) -> Subproblem:
         """The QP of plain SQP."""
@@ -189,9 +188,8 @@ class Classical(Method):
         `sub.gradient` must include the model's change over the step. None if the correction is longer than the step.
         """
         lower, upper = self.limits(ahead, *limits)
-        found = replace(sub, values=ahead.f - ahead.f.max(), lower=lower, upper=upper).solve(
-            self.hessian.solve, direction.multipliers
-        )
+        sub = replace(sub, values=ahead.f - ahead.f.max(), lower=lower, upper=upper)
+        found = sub.solve(self.hessian.solve, direction.multipliers)
         return found.step if found is not None and 0 < norm(found.step) <= norm(direction.step) else None
 
     def secant_pair(self, point: Point, step: Step) -> tuple[Vector, Vector]:
@@ -208,7 +206,7 @@ class Classical(Method):
     def noise(self, point: Point, prices: float | Vector = 0.0) -> float:
         """The rounding error in a merit function that charges these prices for the rows."""
         size = np.abs(point.x)
-        terms = abs(point.value) + largest(self.multipliers.weights @ np.abs(point.gradients) @ size)
+        terms = abs(point.value) + float(self.multipliers.weights @ np.abs(point.gradients) @ size)
         terms += self.hessian.terms(point.x)
         rows = float((np.abs(self.multipliers.rows) + prices) @ self.row_noise(point))
         return 4 * (self.options.function_precision * terms + rows)

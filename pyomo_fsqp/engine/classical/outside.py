@@ -20,14 +20,14 @@ from pyomo_fsqp.problem.contract import Vector
 from pyomo_fsqp.qp.matrices import largest
 from pyomo_fsqp.result import Memory, Status
 
-ARMIJO = 1e-4
+ARMIJO = 1e-4  # small, so that nearly any decrease lets a full step pass
 FIRST_STIFFNESS = 0.1  # of the violation: the first least-infeasibility step may be a few times the variables' size
 STATIONARY = 1e-9  # the share of the violation below which a predicted fall is none
 DEAREST = 1e3  # over the objective's steepest slope so far: the most that multipliers may charge for the violations
 CRAWL = 1e-3  # a step length that counts as short
 CRAWLS = 5  # short steps in a row, outside the rows, after which only the violation is lowered ...
 RESTORED = 0.1  # ... until it has fallen to this share
-RETREATS = 3
+RETREATS = 3  # from dead ends, each with a lower ceiling
 LESS_VIOLATED = 0.99  # of a dead end's violation: an iterate worth going back to
 
 

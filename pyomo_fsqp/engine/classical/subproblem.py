@@ -24,6 +24,11 @@ PROXIMITY = 0.1  # a slack's curvature over its cost: enough to make the QP stri
 Solve = Callable[[QP, Vector | None], Solution | Failure]
 
 
+def shortfall(lower: Vector, upper: Vector) -> Vector:
+    """The least change that meets each pair of limits."""
+    return np.maximum(lower, 0.0) + np.minimum(upper, 0.0)
+
+
 @dataclass(slots=True)
 class Direction:
     step: Vector
@@ -109,13 +114,13 @@ class Subproblem:
     def solve_elastic(self, solve: Solve, prices: Vector) -> Direction | None:
         """Let each row that d = 0 violates keep a share of its violation, at its price a unit."""
         n = len(self.scale)
-        shortfall = self._shortfall[n:]
-        violated = (shortfall * prices).nonzero()[0]
+        needed = shortfall(self.lower[n:], self.upper[n:])
+        violated = (needed * prices).nonzero()[0]
         count = min(len(violated), SLACKS)
         if not count:
             return self.solve(solve)
-        columns = np.zeros((len(shortfall), count))
-        columns[violated, np.arange(len(violated)) % count] = shortfall[violated]
+        columns = np.zeros((len(needed), count))
+        columns[violated, np.arange(len(violated)) % count] = needed[violated]
         costs = prices @ np.abs(columns)
         hessian = padded(self.hessian, count)
         hessian[n:, n:] = np.diag(PROXIMITY * costs)
@@ -135,11 +140,8 @@ class Subproblem:
 
     def forgiving(self) -> Subproblem:
         """With the limits shifted so that d = 0 satisfies them: no violation may grow, and none need fall."""
-        return replace(self, lower=self.lower - self._shortfall, upper=self.upper - self._shortfall)
-
-    @property
-    def _shortfall(self) -> Vector:
-        return np.maximum(self.lower, 0.0) + np.minimum(self.upper, 0.0)
+        shift = shortfall(self.lower, self.upper)
+        return replace(self, lower=self.lower - shift, upper=self.upper - shift)
 
     def without_objective(self) -> Subproblem:
         """Its solution is the shortest step, in the Hessian's metric, that meets the limits."""

@@ -27,8 +27,8 @@ LEAST_WEIGHT = 0.01  # over the objective's gradient, for a row of unit gradient
 RESERVE = 0.1  # the share of the predicted fall in the penalty term that the objective may not use up
 FALL_PROGRESS = 1e-3  # the guide's eta, over the merit's first decrease
 NORMAL_SHARE = 0.1  # a step with less of its length across the working set tells nothing of the curvature there
-SHORT_STEP = 0.01
-LEAST_NRESET = 4
+SHORT_STEP = 0.01  # more steps in a row below this length than there are variables restart the Hessian ...
+LEAST_NRESET = 4  # ... but never fewer than the guide allows
 
 
 class EqualitySQP(Outside):
@@ -55,13 +55,14 @@ class EqualitySQP(Outside):
         return self.sqp_direction(point, sub) or self._slack_direction(point, sub)
 
     def passes_tests(self, point: Point, direction: Direction) -> bool:
-        """The guide's ending 10. Its conditions on the rows and multipliers are part of the shared check."""
+        """The guide's endings 10 and 11. Their conditions on the rows and multipliers are part of the shared check."""
         multipliers = direction.multipliers
         error = norm(multipliers.lagrangian_gradient(point) - multipliers.bounds)
         small = norm(direction.step) <= self.options.tol * (norm(point.x) + self.options.tol)
         return bool(small or error <= self.options.tol * (1 + norm(multipliers.weights @ point.gradients)))
 
     def optimise(self, point: Point, direction: Direction) -> Step | None:
+        """The search on the l1 merit function, along an arc that is projected onto the bounds."""
         sub = self.linearisation(point)
         d = self._damped(point, sub, direction.step)
         fall = self.violations(point.c) - self.violations(point.c + point.jacobian @ d)
@@ -69,9 +70,8 @@ class EqualitySQP(Outside):
         self.note(d=d, weights=self.penalties)
         promised = slope(point, d) - float(self.penalties @ np.maximum(fall, 0.0))
         noise = self.noise(point, self.penalties * (self.multipliers.rows != 0))
-        search = self.search(
-            lambda trial, _: self._merit(trial, self.penalties), self._merit(point, self.penalties), promised, noise
-        )
+        start = self._merit(point, self.penalties)
+        search = self.search(lambda trial, _: self._merit(trial, self.penalties), start, promised, noise)
         longest = min(self.longest(point, d, STEP_LIMIT), longest_linear_step(self.evaluator, sub, d))
         if longest == 1 and (self.evaluator.nonlinear_count or len(point.f) > 1):
             step = self.search_arc(point, Direction(d, direction.multipliers), search)
@@ -86,10 +86,8 @@ class EqualitySQP(Outside):
         d = direction.step
         paid = SAFETY * float(np.abs(direction.multipliers.rows) @ self.violations(point.c))
         projected = self.evaluator.clip(point.x + BLOCKED * d) - point.x
-        descends = max(slope(point, d), slope(point, projected) / BLOCKED) + 0.5 * self.hessian.curvature(
-            d
-        ) <= paid + self.noise(point)
-        return descends and longest_linear_step(self.evaluator, sub, d) >= BLOCKED
+        rise = max(slope(point, d), slope(point, projected) / BLOCKED) + 0.5 * self.hessian.curvature(d)
+        return rise <= paid + self.noise(point) and longest_linear_step(self.evaluator, sub, d) >= BLOCKED
 
     def _slack_direction(self, point: Point, sub: Subproblem) -> Direction | None:
         """The regularised QP, for inconsistent linearisations. None if no price makes it lower the violation."""

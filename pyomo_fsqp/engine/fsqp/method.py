@@ -166,6 +166,7 @@ class Fsqp(Classical):
         return search.run(arc, CRAWL)
 
     def search(self, point: Point, trials: Trials, reference: float, promised: float) -> Search:
+        """The test of a trial point, for the arc search and for FSQP-NL's local step."""
         merit = self.problem.merit
         decrease = Decrease(merit(point), reference, promised, ARMIJO, self.noise(point, self.penalties))
         self.note(slope=promised)
