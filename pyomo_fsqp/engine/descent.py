@@ -8,7 +8,7 @@ from pyomo_fsqp.engine.method import Method, Stop
 from pyomo_fsqp.engine.point import Multipliers, Point, Step
 from pyomo_fsqp.engine.progress import Progress
 from pyomo_fsqp.qp.matrices import largest
-from pyomo_fsqp.result import Status
+from pyomo_fsqp.result import Counts, Status
 
 DIVERGENCE = 1e20  # growth of x or of the objective, from the start's size, that is taken for unboundedness
 
@@ -67,6 +67,15 @@ class Descent:
 
     def report(self, step: Step | None) -> None:
         self.progress.record(self.method, self.point, step)
+
+    def hand_over_counts(self, total: Counts, rows_in_objectives: int) -> None:
+        """Move an auxiliary problem's counts to the solve's. Its objectives are not the user's, but made of rows."""
+        ours = self.method.evaluator.counts
+        total.constraint += ours.constraint + ours.objective * rows_in_objectives
+        total.gradient += ours.gradient
+        total.hessian += ours.hessian
+        total.qp += ours.qp
+        ours.objective = ours.constraint = ours.gradient = ours.hessian = ours.qp = 0
 
     def _check_divergence(self) -> None:
         if self.point.value > self._value_limit and largest(self.point.x) < self._x_limit:

@@ -6,14 +6,15 @@ from dataclasses import replace
 
 from pyomo_fsqp.engine.descent import Descent
 from pyomo_fsqp.engine.evaluator import Evaluator
-from pyomo_fsqp.engine.feasibility import Undefined, restore_equalities
+from pyomo_fsqp.engine.feasibility import Undefined
 from pyomo_fsqp.engine.method import Stop
 from pyomo_fsqp.engine.methods import METHODS, WARM_SEEKERS
 from pyomo_fsqp.engine.optimality import ACCEPTABLE
 from pyomo_fsqp.engine.outcome import outcome_at, outcome_outside, structure
 from pyomo_fsqp.engine.point import Point
 from pyomo_fsqp.engine.progress import Observer, Progress
-from pyomo_fsqp.engine.start import first_point
+from pyomo_fsqp.engine.restoration import restore_equalities
+from pyomo_fsqp.engine.start import first_point, inside_near
 from pyomo_fsqp.errors import InputError
 from pyomo_fsqp.options import Options
 from pyomo_fsqp.problem.contract import Problem
@@ -41,6 +42,7 @@ class Solve:
             self.progress.notes.append("The structure has changed, so the warm start's multipliers were not used.")
         if self.memory is not None:
             self.seeker = WARM_SEEKERS.get(self.seeker, self.seeker)
+        self._dead_ends: list[Stop] = []
         self.warnings: list[str] = []
         self.descent: Descent | None = None
 
@@ -92,6 +94,14 @@ class Solve:
             point = evaluator.trial(restore_equalities(evaluator, point, self.seeker, self.progress))
         except Undefined:
             raise stop from None
+        except Stop as dead_end:
+            if not dead_end.conflicts:
+                raise
+            self._dead_ends.append(dead_end)
+            elsewhere = inside_near(evaluator, point.x, len(self._dead_ends) - 1, self.progress)
+            if elsewhere is None:
+                raise min(self._dead_ends, key=lambda end: end.status is not Status.LOCALLY_INFEASIBLE) from None
+            return elsewhere
         if evaluator.inside(point) and evaluator.evaluate(point) and self.method_type.differentiate(evaluator, point):
             return point
         raise Stop(Status.EVALUATION_FAILURE, f"{evaluator.undefined(point)} is undefined near the equalities")

@@ -21,6 +21,7 @@ from pyomo_fsqp.result import Counts
 # A linear row holds to 1e-9 of its scale: these are what is allowed of its norm (at most 1) and of its terms' sum.
 LINEAR_ABSOLUTE = 5e-10
 LINEAR_RELATIVE = 5e-11
+HESSIAN_FAILURES = 3  # Hessians in a row with NaN in them, after which they count as missing
 
 
 class Evaluator:
@@ -247,7 +248,10 @@ class Evaluator:
         assert self.assembly is not None
         self.counts.hessian += 1
         weights = self.objective_weights(multipliers.weights)
-        return self.assembly.matrix(point.x, weights, -multipliers.rows, self.dense)
+        matrix = self.assembly.matrix(point.x, weights, -multipliers.rows, self.dense)
+        if self.assembly.failures >= HESSIAN_FAILURES and self.options.hessian == "auto":
+            self.assembly = None
+        return matrix
 
     def undefined(self, point: Point) -> str:
         """What is undefined at a point that `inside`, `evaluate` or `differentiate` has refused."""

@@ -1,4 +1,4 @@
-"""Phase 1, and the restoration of equalities: both minimise the largest violation of some rows, keeping the others."""
+"""Phase 1: minimise the largest violation of the nonlinear inequalities, keeping the linear rows, until none is left."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from pyomo_fsqp.result import Counts, Status
 
 DEPTH = 0.1  # `auto` aims inside by this share of the starting violation, so that it arrives in a few steps
 RELAXATION = 0.9  # of feasibility_tol
-RESTORED = 0.1  # the share of the equalities' violation at which the objective takes over again
+STATIONARY = 1e-3  # the optimality error up to which a stalled search has found a least violation
 IN_CONFLICT = 1e-6  # the least weight of a row that is named as a cause
 
 
@@ -52,11 +52,6 @@ def phase_one(evaluator: Evaluator, x: Vector, method: type[Method], progress: P
     if not evaluator.inside(point):
         raise Undefined(evaluator.undefined(point), point.x)
     return point
-
-
-def restore_equalities(evaluator: Evaluator, point: Point, method: type[Method], progress: Progress) -> Vector:
-    """A point that is inside too, with the nonlinear equalities much less violated."""
-    return _Restoration(evaluator, point, ~evaluator.kept, evaluator.kept, method, progress).solve()
 
 
 class _Feasibility(Descent):
@@ -114,7 +109,7 @@ class _Feasibility(Descent):
             if stop.status not in (Status.STALLED, Status.QP_FAILURE):
                 raise
         finally:
-            self._count()
+            self.hand_over_counts(self.outer.counts, self._row_count)
         if not self.has_arrived() and not self._relax():
             raise self._conflict()
         return self.point.x
@@ -139,17 +134,8 @@ class _Feasibility(Descent):
         """No point of this problem is a candidate for the result."""
 
     def report(self, step: Step | None) -> None:
-        self._count()
+        self.hand_over_counts(self.outer.counts, self._row_count)
         self.progress.record_seeking(self.point.x, 1, float(self._excess().max()), step.length if step else np.nan)
-
-    def _count(self) -> None:
-        """Move this problem's counts to the solve's, where its objectives are rows."""
-        ours, theirs = self.method.evaluator.counts, self.outer.counts
-        theirs.constraint += ours.constraint + ours.objective * self._row_count
-        theirs.gradient += ours.gradient
-        theirs.hessian += ours.hessian
-        theirs.qp += ours.qp
-        ours.objective = ours.constraint = ours.gradient = ours.hessian = ours.qp = 0
 
     def _relax(self) -> bool:
         """Rows whose least violation is all but zero leave no interior: `auto` relaxes them."""
@@ -172,30 +158,17 @@ class _Feasibility(Descent):
         )
         conflicts = np.union1d(self.rows[weighted], self.kept[np.abs(forces) > IN_CONFLICT**2]).tolist()
         self.progress.x = self.point.x
-        return Stop(
-            Status.LOCALLY_INFEASIBLE,
-            f"no feasible point was found: the violation stays at {self._excess().max():.3g}, "
-            f"with these rows in conflict: {listed(self.outer.problem.names.rows, conflicts)}",
-            conflicts,
-        )
+        return dead_end(self.method, float(self._excess().max()), conflicts, self.outer.problem.names)
 
 
-class _Restoration(_Feasibility):
-    """The same for the nonlinear equalities. Its points are inside, and so belong to phase 2."""
-
-    def floor(self) -> float | None:
-        return None
-
-    def has_arrived(self) -> bool:
-        return self.point.value <= RESTORED * self.start_value
-
-    def report(self, step: Step | None) -> None:
-        self._count()
-        if step is not None:
-            self.progress.record_seeking(self.point.x, 2, float(self._excess().max()), step.length)
-
-    def _relax(self) -> bool:
-        return False
+def dead_end(method: Method, violation: float, conflicts: list[int], names: Names) -> Stop:
+    """The ending of a search for feasibility. Only at a stationary point of the violation is it local infeasibility."""
+    return Stop(
+        Status.LOCALLY_INFEASIBLE if method.error <= STATIONARY else Status.STALLED,
+        f"no feasible point was found: the violation stays at {violation:.3g}, "
+        f"with these rows in conflict: {listed(names.rows, conflicts)}",
+        conflicts,
+    )
 
 
 def _units(evaluator: Evaluator, point: Point, rows: Indices, excess: Vector) -> Vector:

@@ -21,6 +21,8 @@ TERMS_SHARE = 1e-3  # the share of a row's terms that its violation is measured 
 CANCELLING = 1e-2
 SMALL_WORST_CASE = 100.0
 LEAST_PRECISION = 1e-6
+HUGE_TERMS = 1e9
+LARGEST_YARDSTICK = 1e3
 SANE_GROWTH = 1e7  # rounding in x excuses a gradient only up to this size, or diverging iterates would pass
 TINY = 1e-300
 
@@ -66,11 +68,12 @@ class Optimality:
         if evaluator.m:
             slopes = magnitudes(point.jacobian)
             residual, terms = residual - duals @ point.jacobian, own + np.abs(duals) @ slopes
-        noise = terms
+        # Huge multipliers that cancel each other prove nothing, so their rounding excuses only so much.
+        noise = np.minimum(terms, own + HUGE_TERMS * max(1.0, maximum(own)))
         if hessian is not None:
             curves = magnitudes(hessian)
             bending = curves @ scale
-            noise, terms = terms + curves @ np.minimum(size, self._sane_size), terms + bending
+            noise, terms = noise + curves @ np.minimum(size, self._sane_size), terms + bending
             self.curvature = maximum(bending * scale)
         excess = np.abs(residual) - ROUNDING * noise
         if evaluator.differences is not None:
@@ -80,7 +83,8 @@ class Optimality:
         steepest = maximum(own)
         self._largest_gradient = max(self._largest_gradient, steepest)
         self.residual = residual - multipliers.bounds
-        floor = min(1.0, max(self.curvature, FORGOTTEN * self._largest_gradient, stalled * abs(point.value))) + TINY
+        cap = min(max(1.0, abs(point.value)), LARGEST_YARDSTICK / (ACCEPTABLE if stalled else 1.0))
+        floor = min(cap, max(self.curvature, FORGOTTEN * self._largest_gradient, stalled * abs(point.value))) + TINY
         common: float | Vector = floor + SHARED * steepest
         if hessian is not None and not stalled:
             common = np.minimum(common, OWN_CURVATURE * terms * scale + OWN_SHARE * common)
@@ -88,7 +92,7 @@ class Optimality:
         if len(point.f) > 1 and not stalled and steepest > CANCELLING * floor:
             precision = min(1.0, max(SMALL_WORST_CASE * abs(point.value) / steepest, LEAST_PRECISION))
         yardstick = scale / (precision * (own + common))
-        gap_unit = precision * (floor + min(steepest, max(1.0, abs(point.value))))
+        gap_unit = precision * max(floor, min(steepest, max(1.0, abs(point.value))))
         if self._has_limits:  # a residual that points at a near bound is that bound's multiplier
             slack = np.where(residual > 0, x - evaluator.x_lower, evaluator.x_upper - x)
             yardstick = np.minimum(yardstick, slack / gap_unit)

@@ -20,14 +20,21 @@ class BFGS:
     def update(self, step: Vector, change: Vector) -> None:
         """Learn from a step and the change in the Lagrangian's gradient over it, with Powell's damping."""
         image = self.matrix @ step
+        change = damped(step, change, image)
         modelled, measured = float(step @ image), float(step @ change)
-        if not (0 < modelled < np.inf and abs(measured) < np.inf):
+        if not (0 < modelled < np.inf and 0 < measured < np.inf):
             return
-        if measured < DAMPING * modelled:
-            share = (1 - DAMPING) * modelled / (modelled - measured)
-            change, measured = share * change + (1 - share) * image, DAMPING * modelled
         self.matrix = self.matrix + np.outer(change, change) / measured - np.outer(image, image) / modelled
         self.updates += 1
+
+
+def damped(step: Vector, change: Vector, image: Vector) -> Vector:
+    """The change in the gradient, moved towards the model's own (`image`) until it shows enough curvature."""
+    modelled, measured = float(step @ image), float(step @ change)
+    if not measured < DAMPING * modelled or modelled <= 0:
+        return change
+    share = (1 - DAMPING) * modelled / (modelled - measured)
+    return share * change + (1 - share) * image
 
 
 def secant_curvature(step: Vector, change: Vector, scale: Vector) -> float:

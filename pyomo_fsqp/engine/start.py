@@ -33,7 +33,7 @@ def first_point(evaluator: Evaluator, method: type[Method], seeker: type[Method]
             undefined = undefined or error
             moves, centre = (restarts, dead_end[1]) if dead_end else (nudges, undefined.x)
         except Stop as stop:
-            if stop.status is not Status.LOCALLY_INFEASIBLE:
+            if stop.status not in (Status.LOCALLY_INFEASIBLE, Status.STALLED):
                 raise
             dead_end = dead_end or (stop, progress.x)
             moves, centre = restarts, dead_end[1]
@@ -60,6 +60,18 @@ def _attempt(evaluator: Evaluator, x: Vector, method: type[Method], seeker: type
     if not (evaluator.inside(point) and evaluator.evaluate(point) and method.differentiate(evaluator, point)):
         raise Undefined(evaluator.undefined(point), point.x)
     return point
+
+
+def inside_near(evaluator: Evaluator, x: Vector, attempt: int, progress: Progress) -> Point | None:
+    """Another point that is inside, with values and derivatives, from which to try a dead end's equalities again."""
+    if attempt >= len(RESTARTS):
+        return None
+    move = project(evaluator, nudged(evaluator, x, *RESTARTS[attempt], np.random.default_rng(attempt)), progress) - x
+    for share in (1.0, 0.3, 0.05, 0.005):
+        point = evaluator.trial(x + share * move)
+        if evaluator.inside(point) and evaluator.evaluate(point) and evaluator.differentiate(point):
+            return point
+    return None
 
 
 def nudged(evaluator: Evaluator, x: Vector, distance: float, bias: int, random: np.random.Generator) -> Vector:

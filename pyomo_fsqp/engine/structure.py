@@ -22,6 +22,8 @@ class HessianAssembly:
     def __init__(self, problem: Problem, rows: Indices, columns: Indices, used: tuple[bool, bool]) -> None:
         self._problem, self._rows, self._columns, self._used = problem, rows, columns, used
         self.size = len(rows)
+        self.failures = 0
+        """How many of the last Hessians in a row had NaN entries."""
 
     @classmethod
     def of(cls, problem: Problem) -> HessianAssembly | None:
@@ -39,7 +41,9 @@ class HessianAssembly:
         if self._used[1]:
             parts.append(self._problem.constraints.hessian(x, row_weights))
         values = parts[0] if len(parts) == 1 else np.concatenate([np.zeros(0), *parts])
-        if not math.isfinite(np.add.reduce(values)):
+        total = float(np.add.reduce(values))
+        self.failures = self.failures + 1 if math.isnan(total) else 0
+        if not math.isfinite(total):
             values = np.where(np.isfinite(values), values, 0.0)
         if dense:
             places, shares = self._dense_places

@@ -15,7 +15,9 @@ from pyomo_fsqp.qp.matrices import entries, is_dense, largest
 
 TOLERANCE = 1e-11  # the promise holds linear rows to 1e-9, and polishing does not always succeed
 USABLE = 1e-7  # residuals at which an unfinished answer still serves as a search direction
+INFINITE = 1e29  # PIQP takes a limit of 1e30 for none, and prints a warning about a row that has none
 MAX_ITERATIONS = 120  # PIQP is done in about 30, or it is stuck
+LAST_RESORT = 500  # or the QP, which is known to have a solution, is very ill-conditioned
 
 
 def solve_interior(qp: QP, deadline: float) -> Solution | Failure:
@@ -23,7 +25,7 @@ def solve_interior(qp: QP, deadline: float) -> Solution | Failure:
     n = len(qp.gradient)
     lower, upper = qp.lower[n:], qp.upper[n:]
     equal = lower == upper
-    ranged = ~equal & (np.isfinite(lower) | np.isfinite(upper))
+    ranged = ~equal & (np.minimum(-lower, upper) < INFINITE)
     size = largest(qp.gradient) or largest(entries(qp.hessian)) or 1.0
     layout: Any = np.asfortranarray if is_dense(qp.rows) else sparse.csc_matrix
     solver = piqp.DenseSolver() if is_dense(qp.rows) else piqp.SparseSolver()
@@ -41,8 +43,11 @@ def solve_interior(qp: QP, deadline: float) -> Solution | Failure:
         qp.lower[:n],
         qp.upper[:n],
     )
-    settings.max_iter = _affordable_iterations(solver, deadline)
+    settings.max_iter = _affordable_iterations(solver, deadline, MAX_ITERATIONS)
     status = solver.solve()
+    if status == piqp.PIQP_MAX_ITER_REACHED and qp.consistent and not _residual(solver.result.info) <= USABLE:
+        settings.max_iter = _affordable_iterations(solver, deadline, LAST_RESORT)
+        status = solver.solve()
     result = solver.result
     if status != piqp.PIQP_SOLVED and not _residual(result.info) <= USABLE:
         return Failure.INFEASIBLE if status == piqp.PIQP_PRIMAL_INFEASIBLE else Failure.NUMERICAL
@@ -57,16 +62,16 @@ def _residual(info: Any) -> float:
     return float(np.max([min(info.primal_res, info.primal_res_rel), min(info.dual_res, info.dual_res_rel)]))
 
 
-def _affordable_iterations(solver: Any, deadline: float) -> int:
+def _affordable_iterations(solver: Any, deadline: float, wanted: int) -> int:
     """PIQP has no clock, so a time limit becomes an iteration limit, from the time of a first iteration."""
     if deadline == math.inf:
-        return MAX_ITERATIONS
+        return wanted
     start = time.perf_counter()
     solver.settings.max_iter = 1
     solver.solve()
     now = time.perf_counter()
     each = (now - start) / 2  # PIQP factorises once more, for its starting point
-    return int(min(MAX_ITERATIONS, max(1.0, (deadline - now) / max(each, 1e-9) + 1)))
+    return int(min(wanted, max(1.0, (deadline - now) / max(each, 1e-9) + 1)))
 
 
 def active_guess(qp: QP, solution: Solution) -> np.ndarray:

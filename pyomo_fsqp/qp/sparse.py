@@ -87,7 +87,7 @@ class SparseSolver:
                 return solution
         # Variables that are expected to stay at their bounds can take any amount of curvature.
         hessian = shifted(qp.hessian, 4 * gershgorin_shift(qp.hessian) * qp.binding(guess)[0][:n])
-        convex = QP(hessian, qp.gradient, qp.rows, qp.lower, qp.upper)
+        convex = QP(hessian, qp.gradient, qp.rows, qp.lower, qp.upper, qp.consistent)
         convex.hessian = shifted(hessian, self._convex_shift(kkt, convex, equal, floor, floor))
         solution = solve_interior(convex, self.deadline)
         if isinstance(solution, Solution):

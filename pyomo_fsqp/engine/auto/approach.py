@@ -5,7 +5,6 @@ It stays near the user's start and needs no Hessian. Where it makes no headway, 
 
 from __future__ import annotations
 
-
 import numpy as np
 
 from pyomo_fsqp.engine.auto.subproblem import Subproblem
@@ -18,7 +17,7 @@ from pyomo_fsqp.qp.least_norm import shortest_step
 from pyomo_fsqp.qp.matrices import diagonal, largest
 
 DEPTHS = (0.1, 0.3, 0.6, *[1.0] * 12)  # each step's overshoot, as a share of the violation: 1 reaches a ball's centre
-SHALLOW = 0.05  # of that depth, where the linearised rows do not allow the whole
+SHARES = (1.0, 0.05, 1e-3)  # of that depth, where the linearised rows do not allow the whole
 SPILL = 0.05  # of the worst violation, in every row's margin
 LENGTHS = (1.0, 0.5, 0.2)
 LONGEST = 100.0  # a scaled step beyond which the linearisation is not believed
@@ -48,13 +47,14 @@ def approach(evaluator: Evaluator, point: Point, solver: Solver, progress: Progr
 def _direction(sub: Subproblem, depth: float, solver: Solver) -> Vector | None:
     curved = sub.width + sub.evaluator.inequalities.nonzero()[0]
     violation = np.maximum(np.maximum(sub.lower[curved], -sub.upper[curved]), 0.0)
-    margin = np.minimum(depth * (violation + SPILL * largest(violation)), (sub.upper - sub.lower)[curved] / 2)
     metric = diagonal(np.ones(sub.width), sub.matrix)
-    for share in (1.0, SHALLOW):
+    for share in SHARES:
+        margin = share * depth * (violation + share * SPILL * largest(violation))
+        margin = np.minimum(margin, (sub.upper - sub.lower)[curved] / 2)
         lower, upper = sub.lower.copy(), sub.upper.copy()
         lower[sub.equalities], upper[sub.equalities] = -np.inf, np.inf
-        lower[curved] += share * margin
-        upper[curved] -= share * margin
+        lower[curved] += margin
+        upper[curved] -= margin
         sub.evaluator.counts.qp += 1
         solution = shortest_step(solver.solve, metric, sub.matrix, lower, upper)
         if isinstance(solution, Solution) and largest(solution.step) <= LONGEST:

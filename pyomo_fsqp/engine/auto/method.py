@@ -13,7 +13,7 @@ from pyomo_fsqp.engine.auto.direction import Direction, DirectionFinder
 from pyomo_fsqp.engine.auto.escape import curvature_step, rows_without_interior
 from pyomo_fsqp.engine.auto.merit import Merit
 from pyomo_fsqp.engine.auto.search import Search, Surprised
-from pyomo_fsqp.engine.auto.secant import ScaledBFGS
+from pyomo_fsqp.engine.auto.secant import LimitedMemoryBFGS, ScaledBFGS, SecantModel
 from pyomo_fsqp.engine.auto.subproblem import Subproblem
 from pyomo_fsqp.engine.evaluator import Evaluator
 from pyomo_fsqp.engine.method import Method, Stop
@@ -31,7 +31,7 @@ MEMORY = 3  # earlier iterates whose merit a step may match, as in FSQP-NL
 FUNNEL = 0.3  # the root-mean-square distance from the equalities beyond which a step may not go further
 EXTENSIONS = 8  # of the working set in one iteration
 PATIENCE = 5  # iterations without progress beyond rounding noise
-CRAWL = 12  # iterations in which violated equalities must make some progress
+CRAWL, CRAWL_LENGTH, CRAWL_FALL = 9, 0.3, 0.7  # so many steps this short must cut the equalities' violation to this
 RELAXATION = 0.9  # of feasibility_tol
 NEGLIGIBLE_STEP = 1e-9  # a decrease over a step this short may be the functions' noise
 LOCAL_STEP = 1e-4  # over a step this short, Newton's model is surely good
@@ -47,14 +47,13 @@ class Auto(Method):
         self.deadline = deadline
         self.merit = Merit(evaluator)
         self.radius, self.reach = FIRST_RADIUS, FIRST_REACH
-        self.secant = None
+        self.secant: SecantModel | None = None
         if evaluator.assembly is None:
-            self.secant = ScaledBFGS(evaluator, point, self.scale.at(point.x), memory.hessian if memory else None)
-            self.optimality.curvature = self.secant.curvature
+            self._use_secants(point, memory.hessian if memory else None)
         self._trust_multipliers = memory is not None
         self._maybe_saddle = True
         self._idle, self._least_error = 0.0, math.inf
-        self._infeasibilities: list[float] = []
+        self._violations: deque[float] = deque(maxlen=CRAWL)
         self._recent: deque[Point] = deque(maxlen=MEMORY)
         self._direction: Direction | None = None
         self._escape: Step | None = None
@@ -65,8 +64,14 @@ class Auto(Method):
     def differentiate(cls, evaluator: Evaluator, point: Point) -> bool:
         return working_set.differentiate(evaluator, point)
 
+    def _use_secants(self, point: Point, matrix: Vector | None) -> None:
+        scale = self.scale.at(point.x)
+        self.secant = ScaledBFGS(point, scale, matrix) if self.evaluator.dense else LimitedMemoryBFGS(point, scale)
+        self.exact_hessian = None
+        self.optimality.curvature = self.secant.curvature or self.optimality.curvature
+
     def remember(self) -> tuple[Vector | None, Vector | None]:
-        return (self.secant.matrix if self.secant else None), None
+        return (self.secant.matrix if self.secant and self.evaluator.dense else None), None
 
     def converged(self, point: Point) -> bool:
         """The last step's multipliers usually prove optimality, which saves a Hessian and a QP."""
@@ -117,6 +122,8 @@ class Auto(Method):
 
     def _find_direction(self, point: Point) -> Direction:
         sub = self._subproblem(point)
+        if self.secant is None and self.evaluator.assembly is None:
+            self._use_secants(point, None)
         if self.secant is not None:
             qp = sub.qp(self.secant.matrix)
         else:
@@ -129,6 +136,8 @@ class Auto(Method):
 
         def newton(qp: QP, guess: Vector | None) -> Solution | Failure:
             self.evaluator.counts.qp += 1
+            if self.secant is not None:
+                return self.secant.solve(self.solver, qp, guess, sub.scale)
             return self.solver.solve_newton(qp, guess, floor)
 
         finder = DirectionFinder(sub, self.merit, self.radius, newton, self.solve)
@@ -203,7 +212,11 @@ class Auto(Method):
             terms += float(size @ (magnitudes(self.exact_hessian) @ size))
         if self.evaluator.m:
             terms += float(np.abs(self.multipliers.rows).max() and self._row_terms(point, size))
-        return 4 * self.options.function_precision * (terms + self.merit.penalty * math.sqrt(len(self.merit.rows)))
+        return (
+            (4 + 0.1 * len(size))
+            * self.options.function_precision
+            * (terms + self.merit.penalty * math.sqrt(len(self.merit.rows)))
+        )
 
     def _row_terms(self, point: Point, size: Vector) -> float:
         duals = self.multipliers.rows if point.rows is None else self.multipliers.rows[point.rows]
@@ -219,7 +232,11 @@ class Auto(Method):
     def _starts_afresh(self, direction: Direction) -> bool:
         """After a failed search, forget what may have misled it. False if there is nothing to forget."""
         if self.secant is not None:
-            return self.evaluator.differences is None and self.secant.restart(direction.subproblem)
+            differences, learnt = self.evaluator.differences, self.secant.has_learnt
+            if not learnt or (differences is not None and differences.provisional):  # sharper differences come first
+                return False
+            self._use_secants(direction.subproblem.point, None)
+            return True
         trusted, self._trust_multipliers = self._trust_multipliers, False
         return trusted and self._is_curved()
 
@@ -232,18 +249,19 @@ class Auto(Method):
             self._idle += 0.2 if moved and decrease > 0 else 1.0
         self._least_error = min(self._least_error, self.error)
         if len(self.merit.rows):
-            struggling = (search.direction.relaxed or step.length < 0.1) and not self.optimality.is_feasible(step.point)
-            self._infeasibilities = [*self._infeasibilities, self.evaluator.violation(step.point)] if struggling else []
-            if (
-                len(self._infeasibilities) > CRAWL
-                and self._infeasibilities[-1] > 0.9 * self._infeasibilities[-1 - CRAWL]
-            ):
+            slow = search.direction.relaxed or step.length < CRAWL_LENGTH
+            violations = self._violations
+            violations.append(self.evaluator.violation(step.point))
+            if not slow or self.optimality.is_feasible(step.point):
+                violations.clear()
+            elif len(violations) == CRAWL and violations[-1] > CRAWL_FALL * violations[0]:
                 return False
-        return self._idle < PATIENCE
+        return self._idle < (PATIENCE if self.secant is None or self.evaluator.differences else 4 * PATIENCE)
 
     def _learn(self, direction: Direction, step: Step, shortened: bool) -> None:
         taken = step.length * direction.length
-        self._recent.append(direction.subproblem.point)
+        if self.secant is None or len(self.merit.rows):
+            self._recent.append(direction.subproblem.point)
         if shortened:
             self.radius, self.reach = 2 * taken, min(self.reach, taken)
         else:

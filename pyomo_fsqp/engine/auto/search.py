@@ -18,6 +18,8 @@ from pyomo_fsqp.problem.contract import Mask
 ARMIJO = 1e-4
 SHORTEST = 2 * EPS  # a scaled step that moves nothing
 MARATOS = 0.25  # the share of the predicted decrease that the rows' curvature may cost before it is corrected
+SERVED = 0.5  # the share of the predicted fall in infeasibility that justifies a step whatever the objective did
+BLURRED = 1e-7  # a scaled step below which rough differences, and not its length, are the likely cause of a failure
 STRAIGHT = 0.9  # the share of the linear prediction from which a longer step is tried
 STRETCH = 4.0
 FURTHEST = 200.0
@@ -50,8 +52,9 @@ class Search:
         return self._noise()
 
     def run(self, t: float) -> Step | None:
-        first = True
-        while t * self.direction.length > (0.0 if first else SHORTEST) and time.perf_counter() < self.deadline:
+        first, differences = True, self.evaluator.differences
+        shortest = BLURRED if differences is not None and differences.provisional else SHORTEST
+        while t * self.direction.length > (0.0 if first else shortest) and time.perf_counter() < self.deadline:
             trial = self.feasible_trial(t)
             if trial is None or self.merit.infeasibility(trial.c) > self.funnel or not self.evaluator.evaluate(trial):
                 t *= 0.5 if first else 0.25
@@ -117,8 +120,21 @@ class Search:
         value = self.merit.value(trial)
         if value <= self.reference + ARMIJO * t * self.slope and value < self.reference:
             return trial
+        if self._is_feasibility_step(trial, t):
+            return trial
         # Where rounding hides the decrease, the model knows better than the values.
         return trial if -self.slope <= self.noise and value <= self.start + self.noise else None
+
+    def _is_feasibility_step(self, trial: Point, t: float) -> bool:
+        """A step that was meant for the equalities, and served them, shows only that the penalty was too small."""
+        merit, fall = self.merit, self.direction.fall
+        if not len(merit.rows) or merit.penalty * fall <= abs(self.direction.slope):
+            return False
+        gain = merit.infeasibility(self.point.c) - merit.infeasibility(trial.c)
+        if gain < SERVED * t * fall or gain < 1e-6:
+            return False
+        merit.penalty = 2 * (trial.value - self.point.value) / gain
+        return True
 
     def _extrapolate(self, best: Point) -> tuple[Point, float]:
         """Go further where the added curvature held the step back and the objective has none to show."""
