@@ -49,7 +49,8 @@ def run(
     """`solve`, with the log sent to `streams`."""
     if not isinstance(problem, Problem):
         raise InputError(
-            f"solve needs a problem from read_nl, not a {type(problem).__name__}; Pyomo models go to SolverFactory('fsqp')"
+            f"solve needs a problem from read_nl, not a {type(problem).__name__}; "
+            "a Pyomo model goes to SolverFactory('fsqp').solve"
         )
     if warm_start is not None and not isinstance(warm_start, Outcome):
         raise InputError(f"warm_start must be the result of an earlier solve, not a {type(warm_start).__name__}")

@@ -28,7 +28,7 @@ class _Estimates:
         return of_normals, _ratio(reduced_spectrum(self.hessian[free][:, free], normals)[0]) if free.any() else 1.0
 
 
-def _ratio(values: Vector) -> float:
+def _ratio(values: np.ndarray) -> float:
     sizes = np.abs(values)
     return 1.0 if not len(sizes) else float(sizes.max() / sizes.min()) if sizes.min() else math.inf
 

@@ -20,8 +20,8 @@ class Descent:
         self.method, self.point, self.progress = method, point, progress
         self.closest: tuple[float, Point, Multipliers] = (math.inf, point, method.multipliers)
         """The least optimality error so far, and where it was measured."""
-        self._x_limit = DIVERGENCE * max(1.0, largest(point.x))
-        self._value_limit = -DIVERGENCE * max(1.0, abs(point.value))
+        self.horizon = DIVERGENCE * max(1.0, largest(point.x)), -DIVERGENCE * max(1.0, abs(point.value))
+        """The size of x, and the value of the objective, beyond which the iterates have diverged."""
 
     def run(self) -> None:
         """Iterate until the method has converged or the goal is reached. Every other ending raises `Stop`."""
@@ -78,7 +78,7 @@ class Descent:
         ours.objective = ours.constraint = ours.gradient = ours.hessian = ours.qp = 0
 
     def _check_divergence(self) -> None:
-        if self.point.value > self._value_limit and largest(self.point.x) < self._x_limit:
+        if largest(self.point.x) < self.horizon[0] and self.point.value > self.horizon[1]:
             return
         if self.method.optimality.is_feasible(self.point):
             raise Stop(Status.UNBOUNDED, "the objective improves without limit along feasible points")

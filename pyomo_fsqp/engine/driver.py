@@ -85,7 +85,9 @@ class Solve:
 
     def _begin(self, point: Point, memory: Memory | None) -> None:
         method = self.method_type(self.evaluator, point, self.progress.deadline, memory)
-        self.descent = Descent(method, point, self.progress)
+        earlier, self.descent = self.descent, Descent(method, point, self.progress)
+        if earlier is not None:
+            self.descent.horizon = earlier.horizon
         self.descent.offer()
 
     def _restored(self, point: Point, stop: Stop) -> Point:
@@ -124,7 +126,8 @@ class Solve:
         method, point, differences = self.descent.method, self.descent.point, self.evaluator.differences
         if differences is not None and differences.provisional:
             return stop
-        for candidate, multipliers in ((point, method.multipliers), self.descent.closest[1:]):
+        candidates = [(point, method.multipliers), self.descent.closest[1:]]
+        for candidate, multipliers in sorted(candidates, key=lambda candidate: candidate[0].value):
             error = method.optimality.error(candidate, multipliers, method.exact_hessian, stalled=True)
             if error <= ACCEPTABLE * self.evaluator.options.tol and self.evaluator.inside(candidate):
                 self.descent.point, method.multipliers, method.error = candidate, multipliers, error

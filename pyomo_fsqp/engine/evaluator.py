@@ -54,6 +54,8 @@ class Evaluator:
         self.differences = Differences(problem, options, counts, keep_feasible) if incomplete else None
         self.assembly = HessianAssembly.of(problem) if options.hessian != "bfgs" and not incomplete else None
         self.dense = not sparse or prefers_dense(problem, self.assembly)
+        self.curved = 1.0
+        """0 makes every Hessian zero, for Gauss-Newton steps."""
         self._constant: dict[bool, Matrix] = {}
         self.box = self.x_lower, self.x_upper
         if self.nonlinear_count < self.m:
@@ -90,7 +92,7 @@ class Evaluator:
         return np.where(ranges > 0, np.minimum(ranges, 1.0), 1.0)
 
     def solver(self, deadline: float) -> Solver:
-        return DenseSolver(deadline) if self.dense else SparseSolver(deadline)
+        return (DenseSolver if self.dense else SparseSolver)(deadline, self.counts)
 
     def linear_tolerances(self, x: Vector) -> Vector:
         return np.maximum(self._linear_slack, LINEAR_RELATIVE * (self._linear_magnitudes @ np.abs(x)))
@@ -191,6 +193,8 @@ class Evaluator:
         if self.problem.absolute and cases is not None:
             wanted, places, signs = self._absolute_rows(cases)
         gradients, jacobian = self._constant.get(True), self._constant.get(False)
+        of_objectives: Vector | None
+        of_rows: Vector | None
         if self.differences is not None:
             of_objectives, of_rows = self.derivative_values(point)
         else:
@@ -208,13 +212,13 @@ class Evaluator:
         total = np.add.reduce(entries(gradients), None)
         return math.isfinite(total + np.add.reduce(entries(jacobian), None) if self.nonlinear_count else total)
 
-    def linearise(self, point: Point) -> bool:
+    def linearise(self, point: Point, rows: Indices | None) -> bool:
         """Add the rows' derivatives alone, as if the objective were zero. False if one is undefined or missing."""
         self.counts.gradient += 1
         constraints = self.problem.constraints
-        values = constraints.derivatives(point.x)
+        values = constraints.derivatives(point.x, rows)
         point.f, point.gradients = np.zeros(1), np.zeros((1, self.n))
-        point.jacobian = self._matrix(constraints, values, None)
+        point.jacobian, point.rows = self._matrix(constraints, values, rows), rows
         return math.isfinite(np.add.reduce(values))
 
     def derivative_values(self, point: Point) -> tuple[Vector, Vector]:
@@ -248,7 +252,7 @@ class Evaluator:
         assert self.assembly is not None
         self.counts.hessian += 1
         weights = self.objective_weights(multipliers.weights)
-        matrix = self.assembly.matrix(point.x, weights, -multipliers.rows, self.dense)
+        matrix = self.assembly.matrix(point.x, weights * self.curved, multipliers.rows * -self.curved, self.dense)
         if self.assembly.failures >= HESSIAN_FAILURES and self.options.hessian == "auto":
             self.assembly = None
         return matrix

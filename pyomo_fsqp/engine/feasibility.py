@@ -1,4 +1,4 @@
-"""Phase 1: minimise the largest violation of the nonlinear inequalities, keeping the linear rows, until none is left."""
+"""Phase 1: minimise the largest violation of the nonlinear inequalities, keeping the linear rows."""
 
 from __future__ import annotations
 
@@ -19,6 +19,8 @@ from pyomo_fsqp.qp.matrices import row_norms
 from pyomo_fsqp.result import Counts, Status
 
 DEPTH = 0.1  # `auto` aims inside by this share of the starting violation, so that it arrives in a few steps
+LEAST_DEPTH = 1e-6  # a start that misses by a rounding error must not pass for a set with no interior
+FLAT_ITERATIONS = 15  # on the sparse path, without the Hessian: one shift for all its variables would slow them all
 RELAXATION = 0.9  # of feasibility_tol
 STATIONARY = 1e-3  # the optimality error up to which a stalled search has found a least violation
 IN_CONFLICT = 1e-6  # the least weight of a row that is named as a cause
@@ -36,7 +38,7 @@ def phase_one(evaluator: Evaluator, x: Vector, method: type[Method], progress: P
     """A point that is inside. The explicit rows come first, so that no simulator runs outside them."""
     point = evaluator.trial(x)
     if method.adaptive and not evaluator.inside(point) and np.isfinite(point.c).all() and not len(evaluator.simulated):
-        point = approach(evaluator, point, evaluator.solver(progress.deadline), progress)
+        point = approach(evaluator, point, evaluator.solver(progress.deadline).solve, progress)
         point = Point(point.x, point.c)
     simulated = evaluator.problem.constraints.simulated
     kept = evaluator.linear
@@ -72,6 +74,8 @@ class _Feasibility(Descent):
         self.start_value = float(np.max(excess / self.units))
         problem = self._problem(start.x, signs / self.units, limits, self.floor() if shallow else None)
         evaluator = Evaluator(problem, outer.options, Counts(), keep_feasible=True, sparse=method.adaptive)
+        evaluator.curved = float(evaluator.dense)
+        self._curved_from = progress.iteration + FLAT_ITERATIONS
         self._row_count = int(np.count_nonzero(rows))
         point = Point(start.x, start.c[self.kept], excess / self.units, self.start_value)
         if problem.objectives.size > len(self.rows):
@@ -80,9 +84,9 @@ class _Feasibility(Descent):
             raise Undefined(evaluator.undefined(point).replace("objective", "constraint", 1), start.x)
         super().__init__(method(evaluator, point, progress.deadline), point, progress)
 
-    def floor(self) -> float | None:
+    def floor(self) -> float:
         """A constant case: no step need go deeper than this."""
-        return -DEPTH * min(self.start_value, 1.0)
+        return -DEPTH * min(max(self.start_value, LEAST_DEPTH), 1.0)
 
     def _problem(self, x: Vector, factors: Vector, limits: Vector, floor: float | None) -> Problem:
         outer, problem = self.outer, self.outer.problem
@@ -135,6 +139,8 @@ class _Feasibility(Descent):
 
     def report(self, step: Step | None) -> None:
         self.hand_over_counts(self.outer.counts, self._row_count)
+        if self.progress.iteration >= self._curved_from:
+            self.method.evaluator.curved = 1.0
         self.progress.record_seeking(self.point.x, 1, float(self._excess().max()), step.length if step else np.nan)
 
     def _relax(self) -> bool:

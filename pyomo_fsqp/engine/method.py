@@ -12,7 +12,7 @@ from pyomo_fsqp.engine.optimality import Optimality
 from pyomo_fsqp.engine.point import Multipliers, Point, Step
 from pyomo_fsqp.engine.scaling import VariableScale
 from pyomo_fsqp.problem.contract import Matrix, Vector
-from pyomo_fsqp.qp.contract import QP, Failure, Solution, Solver
+from pyomo_fsqp.qp.contract import Solver
 from pyomo_fsqp.result import Memory, Status
 
 
@@ -39,6 +39,7 @@ class Method(ABC):
         """`memory`, if given, comes from a problem of the same structure, though perhaps from another method."""
         self.evaluator, self.options = evaluator, evaluator.options
         self.solver: Solver = evaluator.solver(deadline)
+        self.solve = self.solver.solve
         self.scale = VariableScale(evaluator, point)
         self.optimality = Optimality(evaluator, self.scale, point.x)
         self.multipliers: Multipliers = memory.multipliers if memory else Multipliers.initial(point)
@@ -79,8 +80,3 @@ class Method(ABC):
     def measure(self, point: Point) -> float:
         self.error = self.optimality.error(point, self.multipliers, self.exact_hessian)
         return self.error
-
-    def solve(self, qp: QP, guess: Vector | None = None) -> Solution | Failure:
-        """Solve a strictly convex QP, and count it."""
-        self.evaluator.counts.qp += 1
-        return self.solver.solve(qp, guess)

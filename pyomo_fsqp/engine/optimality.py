@@ -57,7 +57,8 @@ class Optimality:
     def error(self, point: Point, multipliers: Multipliers, hessian: Matrix = None, stalled: bool = False) -> float:
         """The largest relative error, to be compared with `tol`. `hessian` is an exact one, at or near the point."""
         evaluator, x = self.evaluator, point.x
-        scale, size = self.scale.at(x) if stalled else self.scale.cautious(x), np.abs(x)
+        natural, size = self.scale.at(x), np.abs(x)
+        scale = natural if stalled else self.scale.cautious(x)
         weights, duals = take(multipliers.weights, point.cases), take(multipliers.rows, point.rows)
         if len(point.f) == 1:
             residual = point.gradients[0]
@@ -72,9 +73,9 @@ class Optimality:
         noise = np.minimum(terms, own + HUGE_TERMS * max(1.0, maximum(own)))
         if hessian is not None:
             curves = magnitudes(hessian)
-            bending = curves @ scale
+            bending = curves @ natural
             noise, terms = noise + curves @ np.minimum(size, self._sane_size), terms + bending
-            self.curvature = maximum(bending * scale)
+            self.curvature = maximum(bending * natural)
         excess = np.abs(residual) - ROUNDING * noise
         if evaluator.differences is not None:
             excess -= evaluator.differences.error(x, abs(point.value) + float(np.abs(duals) @ np.abs(point.c)))
@@ -124,9 +125,7 @@ class Optimality:
         if not len(loose):
             return 0.0
         local = loose if point.rows is None else np.searchsorted(point.rows, loose)
-        self._row_sizes[loose] = sizes = np.maximum(
-            self._row_sizes[loose], (slopes @ self.scale.cautious(point.x))[local]
-        )
+        self._row_sizes[loose] = sizes = np.maximum(self._row_sizes[loose], (slopes @ self.scale.at(point.x))[local])
         terms = row_terms[local] + np.abs(point.c[loose])
         excess = evaluator.excess(point.c)[loose] - evaluator.options.function_precision * terms
         allowed = self.equality_tol * np.maximum(np.minimum(sizes, 1.0), TERMS_SHARE * terms)

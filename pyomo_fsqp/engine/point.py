@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pyomo_fsqp.problem.contract import Indices, Matrix, Vector
 
 EPS = float(np.finfo(float).eps)
 NOTHING: Vector = np.zeros(0)
+Entry = TypeVar("Entry", bound=np.generic)
 
 
-def take(values: Vector, subset: Indices | None) -> Vector:
+def take(values: NDArray[Entry], subset: Indices | None) -> NDArray[Entry]:
     return values if subset is None else values[subset]
 
 

@@ -38,7 +38,6 @@ def project(evaluator: Evaluator, x: Vector, progress: Progress) -> Vector:
         lower = np.concatenate((evaluator.x_lower - x, lower / norms))
         upper = np.concatenate((evaluator.x_upper - x, upper / norms))
         qp = QP(diagonal(np.ones(len(x)), matrix), np.zeros(len(x)), matrix, lower, upper)
-        evaluator.counts.qp += 1
         solution = shortest_step(solver.solve, qp.hessian, matrix, lower, upper) if len(x) else None
         if isinstance(solution, Solution) and attempt != ROUNDS - 1:
             x = evaluator.clip(x + solution.step)

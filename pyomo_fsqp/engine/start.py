@@ -50,8 +50,11 @@ def first_point(evaluator: Evaluator, method: type[Method], seeker: type[Method]
         progress.x = dead_end[1]
         raise dead_end[0]
     assert undefined is not None
-    where = "starting point" if not progress.history else "first feasible point"
-    raise InputError(f"{undefined.what} is undefined at the {where}" + (" and around it" if method.adaptive else ""))
+    where = "first feasible point" if progress.history else "starting point"
+    message = f"{undefined.what} is undefined at the {where}" + (" and around it" if method.adaptive else "")
+    if progress.history and not undefined.what.startswith("objective"):  # the user's start was sound
+        raise Stop(Status.EVALUATION_FAILURE, message)
+    raise InputError(message)
 
 
 def _attempt(evaluator: Evaluator, x: Vector, method: type[Method], seeker: type[Method], progress: Progress) -> Point:
@@ -66,7 +69,8 @@ def inside_near(evaluator: Evaluator, x: Vector, attempt: int, progress: Progres
     """Another point that is inside, with values and derivatives, from which to try a dead end's equalities again."""
     if attempt >= len(RESTARTS):
         return None
-    move = project(evaluator, nudged(evaluator, x, *RESTARTS[attempt], np.random.default_rng(attempt)), progress) - x
+    distance, bias = RESTARTS[attempt]
+    move = project(evaluator, nudged(evaluator, x, distance, bias, np.random.default_rng(attempt)), progress) - x
     for share in (1.0, 0.3, 0.05, 0.005):
         point = evaluator.trial(x + share * move)
         if evaluator.inside(point) and evaluator.evaluate(point) and evaluator.differentiate(point):

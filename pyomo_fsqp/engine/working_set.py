@@ -23,16 +23,19 @@ def differentiate(evaluator: Evaluator, point: Point, multipliers: Multipliers |
     threshold = max(MANY, 20 * evaluator.n)
     if max(evaluator.m, evaluator.case_count) <= threshold or evaluator.differences is not None:
         return evaluator.differentiate(point)
-    cases = rows = None
+    cases = None
     if evaluator.case_count > threshold and not evaluator.problem.objectives.linear.all():
         chosen = _sample(point.f, evaluator.n)
         cases = (chosen | (multipliers.weights != 0) if multipliers else chosen).nonzero()[0]
-    if np.count_nonzero(evaluator.inequalities) > threshold:
-        sampled = evaluator.inequalities.nonzero()[0]
-        chosen = ~evaluator.inequalities
-        chosen[sampled] = _sample(evaluator.excess(point.c)[sampled], evaluator.n)
-        rows = (chosen | (multipliers.rows != 0) if multipliers else chosen).nonzero()[0]
-    return evaluator.differentiate(point, cases, rows)
+    return evaluator.differentiate(point, cases, rows_at(evaluator, point, multipliers))
+
+
+def rows_at(evaluator: Evaluator, point: Point, multipliers: Multipliers | None = None) -> Indices | None:
+    if np.count_nonzero(evaluator.inequalities) <= max(MANY, 20 * evaluator.n):
+        return None
+    sampled, chosen = evaluator.inequalities.nonzero()[0], ~evaluator.inequalities
+    chosen[sampled] = _sample(evaluator.excess(point.c)[sampled], evaluator.n)
+    return (chosen | (multipliers.rows != 0) if multipliers else chosen).nonzero()[0]
 
 
 def extend(evaluator: Evaluator, point: Point, trial: Point) -> bool:

@@ -16,6 +16,7 @@ from pyomo_fsqp.qp.exchange import exchange
 from pyomo_fsqp.qp.interior import active_guess, solve_interior
 from pyomo_fsqp.qp.matrices import largest
 from pyomo_fsqp.qp.peaks import highest_peaks
+from pyomo_fsqp.result import Counts
 
 # DAQP's tolerances on violation and on dependence. Its own 1e-6 on violation would break the promise. The second pair
 # tells nearly dependent rows apart, and the third gets past degeneracy.
@@ -29,10 +30,11 @@ INFEASIBLE_FLAGS = (-1, -6)
 
 
 class DenseSolver:
-    def __init__(self, deadline: float = math.inf) -> None:
-        self.deadline = deadline
+    def __init__(self, deadline: float = math.inf, counts: Counts | None = None) -> None:
+        self.deadline, self.counts = deadline, counts or Counts()
 
     def solve(self, qp: QP, guess: Vector | None = None) -> Solution | Failure:
+        self.counts.qp += 1
         if len(qp.rows) > max(TALL, 8 * len(qp.gradient)):
             return self._solve_tall(qp, guess)
         return self._solve_whole(qp, guess)

@@ -36,7 +36,7 @@ def exchange(qp: QP, guess: Vector | None, solve: EqualitySolver) -> Solution | 
         below, above = ~active & (levels < qp.lower - tolerance), ~active & (levels > qp.upper + tolerance)
         wrong = active & ~equal & (multipliers * sides < 0)
         leaving = wrong & (np.abs(multipliers) > DUAL_TOLERANCE * largest(qp.gradient))
-        changes.append(np.count_nonzero(below | above | leaving))
+        changes.append(int(np.count_nonzero(below | above | leaving)))
         if not changes[-1]:
             multipliers[wrong] = 0.0
             return solution

@@ -18,6 +18,7 @@ from pyomo_fsqp.qp.exchange import DUAL_TOLERANCE, EXCHANGES, PRIMAL_TOLERANCE, 
 from pyomo_fsqp.qp.interior import active_guess, solve_interior
 from pyomo_fsqp.qp.kkt import KKT, gershgorin_shift
 from pyomo_fsqp.qp.matrices import largest, shifted
+from pyomo_fsqp.result import Counts
 
 SHIFT_GROWTH = 4.0
 NEGATIVE = 1e-8  # curvature below minus this share of the Hessian's size is not rounding noise
@@ -26,8 +27,8 @@ PATTERNS = 3  # symbolic factorisations kept: the step's, the correction's and t
 
 
 class SparseSolver:
-    def __init__(self, deadline: float = math.inf) -> None:
-        self.deadline = deadline
+    def __init__(self, deadline: float = math.inf, counts: Counts | None = None) -> None:
+        self.deadline, self.counts = deadline, counts or Counts()
         self._systems: list[KKT] = []
         self._last_shift = 0.0
 
@@ -57,6 +58,7 @@ class SparseSolver:
 
     def _solve(self, qp: QP, guess: Vector | None, floor: float | None) -> Solution | Failure:
         """`floor` is None for a QP that is known to be strictly convex."""
+        self.counts.qp += 1
         kkt = self._system(qp)
         solution = self._exchange(kkt, qp, guess, floor)
         if solution is not None:
@@ -177,4 +179,4 @@ def _curves(qp: QP, step: Vector) -> bool:
 def _descends(qp: QP, step: Vector, shift: float) -> bool:
     """A nonconvex QP may have a local solution that lies uphill from a feasible start."""
     feasible = max(np.max(qp.lower), -np.min(qp.upper)) <= PRIMAL_TOLERANCE
-    return not feasible or qp.gradient @ step <= 0 or step @ (qp.hessian @ step + shift * step) >= 0
+    return bool(not feasible or qp.gradient @ step <= 0 or step @ (qp.hessian @ step + shift * step) >= 0)

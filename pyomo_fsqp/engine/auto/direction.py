@@ -42,7 +42,7 @@ class DirectionFinder:
     radius: float
     newton: Solve
     """Solves a QP with the Lagrangian's Hessian."""
-    convex: Newton
+    convex: Solve
     """Solves a strictly convex QP."""
 
     def find(self, qp: QP, guess: Vector | None) -> Direction | None:

@@ -95,4 +95,4 @@ def rows_without_interior(method: Method, sub: Subproblem, blocking: Mask) -> Ma
         solution = method.solve(QP(metric, gradient, beside(sub.matrix, column), *limits, consistent=True))
         if isinstance(solution, Solution) and largest(solution.step) < NO_TILT:
             found = candidates & (np.abs(solution.multipliers[1:][rows]) > NO_TILT)
-    return spread(found * 1.0, point.rows, evaluator.m) > 0
+    return spread(found.astype(float), point.rows, evaluator.m) > 0

@@ -14,7 +14,6 @@ from pyomo_fsqp.problem.contract import Vector
 WEIGHT_DRIFT = 10.0  # a row's weight follows its gradient only when they are this far apart, so the merit settles
 SAFETY = 1.2  # the penalty over the multipliers' norm, which is the least that makes it exact
 RESERVE = 0.3  # the share of the predicted fall in infeasibility that the objective may not use up
-DECAY = 0.3  # how much of an excess penalty survives an iteration
 
 
 class Merit:
@@ -50,8 +49,9 @@ class Merit:
         return SAFETY * math.sqrt(scaled @ scaled)
 
     def adapt(self, duals: Vector, rise: float, fall: float) -> None:
-        """Choose a penalty for a step that the model says raises the objective by `rise`, and cuts the norm by `fall`."""
+        """Choose a penalty for a step predicted to raise the objective by `rise` and to cut the norm by `fall`."""
         needed = self.exact_penalty(duals)
         if fall > 0:
             needed = max(needed, rise / ((1 - RESERVE) * fall))
-        self.penalty = max(needed, needed + DECAY * (self.penalty - needed)) or 1.0
+        # An excess is halved in its logarithm: at once would let the iterates cycle, and never would make them crawl.
+        self.penalty = max(needed, math.sqrt(needed * self.penalty) or self.penalty) or 1.0

@@ -28,6 +28,7 @@ FIRST_REACH = 1.0  # how far the first step goes along a direction that has no c
 GROWTH = 4.0  # of the radius and the reach, after a step that was not shortened
 FLAT_SHARE = 1e-6  # of the gradient: the least force that a flat direction is assumed to carry
 MEMORY = 3  # earlier iterates whose merit a step may match, as in FSQP-NL
+LARGEST_RISE = 10.0  # and the most that it may rise by beyond its own size, in predicted decreases
 FUNNEL = 0.3  # the root-mean-square distance from the equalities beyond which a step may not go further
 EXTENSIONS = 8  # of the working set in one iteration
 PATIENCE = 5  # iterations without progress beyond rounding noise
@@ -135,7 +136,6 @@ class Auto(Method):
         floor = max(min(largest(self.optimality.residual * sub.scale), force), FLAT_SHARE * force) / self.reach or 1.0
 
         def newton(qp: QP, guess: Vector | None) -> Solution | Failure:
-            self.evaluator.counts.qp += 1
             if self.secant is not None:
                 return self.secant.solve(self.solver, qp, guess, sub.scale)
             return self.solver.solve_newton(qp, guess, floor)
@@ -198,7 +198,8 @@ class Auto(Method):
             step = solution.step[: len(point.x)] * direction.subproblem.scale
             self.details = {"d": step, "slope": direction.slope, "radius": self.radius}
         search = Search(direction, corrector, merit, lambda: self._noise(point, direction.length), self.deadline)
-        search.reference = max([search.start, *map(merit.value, self._recent)])
+        highest = max([search.start, *map(merit.value, self._recent)])
+        search.reference = min(highest, search.start + abs(search.start) + LARGEST_RISE * abs(search.slope))
         if len(merit.rows):
             known = (merit.infeasibility(visited.c) for visited in (point, *self._recent))
             search.funnel = max(FUNNEL * math.sqrt(len(merit.rows)), *known)

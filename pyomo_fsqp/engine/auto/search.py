@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_fsqp.engine import working_set
+from pyomo_fsqp.engine.auto.approach import pull_inside
 from pyomo_fsqp.engine.auto.correction import Corrector
 from pyomo_fsqp.engine.auto.direction import Direction
 from pyomo_fsqp.engine.auto.merit import Merit
@@ -21,6 +22,9 @@ MARATOS = 0.25  # the share of the predicted decrease that the rows' curvature m
 SERVED = 0.5  # the share of the predicted fall in infeasibility that justifies a step whatever the objective did
 BLURRED = 1e-7  # a scaled step below which rough differences, and not its length, are the likely cause of a failure
 STRAIGHT = 0.9  # the share of the linear prediction from which a longer step is tried
+ON_COURSE = (
+    0.01  # the infeasibility, over the step's length, up to which a longer step does not overshoot the equalities
+)
 STRETCH = 4.0
 FURTHEST = 200.0
 POLISHES = 2  # such optional corrections of one trial point
@@ -79,7 +83,11 @@ class Search:
         trial = evaluator.trial(self.point.x + (t * self.direction.solution.step[: sub.n]) * sub.scale)
         if not evaluator.inside(trial):
             self._check_working_set(trial)
-            trial, inside = self.corrector.make_feasible(trial, t)
+            first, (trial, inside) = trial, self.corrector.make_feasible(trial, t)
+            if not inside and evaluator.differences is None and not len(evaluator.simulated):
+                pulled = pull_inside(evaluator, first, sub.scale, self.corrector.solve, t * self.direction.length)
+                if pulled is not None:
+                    return pulled
             if not inside:
                 self._check_working_set(trial)
                 self.blocking = evaluator.outside(trial)
@@ -139,11 +147,13 @@ class Search:
     def _extrapolate(self, best: Point) -> tuple[Point, float]:
         """Go further where the added curvature held the step back and the objective has none to show."""
         direction, t = self.direction, 1.0
-        if not direction.solution.modified or self.merit.penalty * direction.fall > -0.1 * self.slope:
+        if not direction.solution.modified or self.merit.infeasibility(self.point.c) > ON_COURSE * direction.length:
             return best, t
         while self.merit.value(best) - self.start < STRAIGHT * t * self.slope < -self.noise and t < FURTHEST:
             trial = self.feasible_trial(STRETCH * t)
-            if trial is None or not self.evaluator.evaluate(trial) or self.merit.value(trial) >= self.merit.value(best):
+            if trial is None or self.merit.infeasibility(trial.c) > min(self.funnel, ON_COURSE * t * direction.length):
+                break
+            if not self.evaluator.evaluate(trial) or self.merit.value(trial) >= self.merit.value(best):
                 break
             best, t = trial, STRETCH * t
         return best, t

@@ -19,6 +19,7 @@ FIRST_STEP = 1.0  # the first steepest-descent step, in units of the variables' 
 LEAST_SCALING = 0.1  # the most that one step may shrink the whole matrix by
 CUBIC_SIGNAL = 1e-7  # of the objective: below this, the values' rounding would swamp the cubic term
 CUBIC_LIMIT = 3.0
+ACROSS = 0.05  # the share of a step's squared length across the constraints from which it can take curvature there
 PAIRS = 8  # that the limited-memory model keeps
 
 
@@ -34,8 +35,27 @@ class SecantModel(ABC):
         self.curvature = secant_curvature(move, change, subproblem.scale)
         if len(new.f) == 1:
             change = change * _late_share(old, new, multipliers, float(move @ change))
+        if self.has_learnt:
+            change = self._augmented(subproblem, multipliers, move, change)
         self._update(move, change, subproblem.scale)
         self.has_learnt = True
+
+    def _augmented(self, sub: Subproblem, multipliers: Multipliers, move: Vector, change: Vector) -> Vector:
+        """Make up a lack of curvature across the active constraints, where it changes no step along them."""
+        lack = float(move @ (self._times(move) - change))
+        if lack <= 0:
+            return change
+        step = np.append(move / sub.scale, np.zeros(sub.width - sub.n))
+        active = sub.pack(multipliers) != 0
+        active[sub.row_part.stop :] = False
+        across = (step * active[: sub.width] + ((sub.matrix @ step) * active[sub.width :]) @ sub.matrix)[: sub.n]
+        normal = float(across @ step[: sub.n])
+        if normal <= ACROSS * float(step @ step):
+            return change
+        return change + lack / normal * across / sub.scale
+
+    @abstractmethod
+    def _times(self, vector: Vector) -> Vector: ...
 
     @abstractmethod
     def _update(self, move: Vector, change: Vector, scale: Vector) -> None: ...
@@ -53,6 +73,9 @@ class ScaledBFGS(SecantModel):
         if matrix is not None:
             self.has_learnt, self.curvature = True, largest(matrix.diagonal() * scale * scale)
 
+    def _times(self, vector: Vector) -> Vector:
+        return self.matrix @ vector
+
     def _update(self, move: Vector, change: Vector, scale: Vector) -> None:
         model = BFGS(self.matrix)
         measured, modelled = float(move @ change), float(move @ self.matrix @ move)
@@ -67,7 +90,7 @@ class ScaledBFGS(SecantModel):
 
 
 class LimitedMemoryBFGS(SecantModel):
-    """`matrix` is the diagonal part. The low-rank part enters the QP as a few more variables, so that it stays sparse."""
+    """`matrix` is the diagonal. The low-rank part enters the QP as a few more variables, which keeps it sparse."""
 
     def __init__(self, point: Point, scale: Vector) -> None:
         self._diagonal = _first_diagonal(point, scale)

@@ -61,7 +61,6 @@ class HessianModel:
         return self._solve_newton(qp, None)
 
     def _solve_newton(self, qp: QP, guess: Vector | None) -> Solution | Failure:
-        self._method.evaluator.counts.qp += 1
         return self._method.solver.solve_newton(qp, guess, self._floor)
 
     def observe(self, point: Point, move: Vector, change: Vector, length: float) -> None:
