@@ -2,6 +2,7 @@
 
 import time
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pyomo.environ as pyo
@@ -11,8 +12,8 @@ from scipy.optimize import brentq
 import pyomo_fsqp
 from models import optimal_control
 from pyomo_fsqp import Status
-from pyomo_fsqp.nl.functions import Expressions
 from pyomo_fsqp.plugin.translation import translate
+from pyomo_fsqp.problem.combine import Select
 from pyomo_fsqp.qp import sparse
 
 
@@ -86,19 +87,20 @@ def test_limited_memory_on_the_sparse_path():
     assert result.x == pytest.approx(np.clip(centre, -1, 1), abs=1e-6)
 
 
-def test_only_a_working_set_of_sampled_rows_gets_gradients(monkeypatch):
+def test_only_a_working_set_of_sampled_rows_gets_gradients():
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(2), initialize=0.1)
     m.gain = pyo.Objective(expr=m.x[0] + 2 * m.x[1], sense=pyo.maximize)
     angles = np.linspace(0, np.pi, 5001).tolist()
     m.rows = pyo.Constraint(angles, rule=lambda m, a: (np.cos(a) * m.x[0] + np.sin(a) * m.x[1]) ** 2 <= 1)
-    problem, asked, real = translate(m).problem, [], Expressions.derivatives
+    problem, asked = translate(m).problem, []
 
-    def counted(functions, x, rows=None):
-        asked.append(functions.size if rows is None else len(rows))
-        return real(functions, x, rows)
+    class Counted(Select):
+        def derivatives(self, x, rows=None):
+            asked.append(self.size if rows is None else len(rows))
+            return super().derivatives(x, rows)
 
-    monkeypatch.setattr(Expressions, "derivatives", counted)
+    problem = replace(problem, constraints=Counted(problem.constraints, np.arange(problem.m)))
     violations = []
     result = pyomo_fsqp.solve(problem, lambda iterate: violations.append(iterate.violation))
     assert result.objective == pytest.approx(5**0.5)

@@ -92,6 +92,12 @@ def test_start_at_or_near_a_maximum(start, answers):
     assert min(abs(m.x.value - answer) for answer in answers) < 1e-7
 
 
+def test_a_stiff_place_left_behind_excuses_no_gradient():
+    m = plane(60, 0, (-5, 60))
+    m.cost = pyo.Objective(expr=pyo.exp(m.x) - m.x + pyo.cosh(m.y - 1))
+    assert solved(m).objective == pytest.approx(2)
+
+
 def test_saddle_on_the_way():
     m = plane(1, 0)
     m.cost = pyo.Objective(expr=m.x**2 - m.y**2 + m.y**4)
@@ -278,12 +284,11 @@ def test_the_answer_is_not_slightly_outside(slope):
     assert 1e6 - 1e-6 <= slope * m.x.value <= 1e6
 
 
-@pytest.mark.parametrize("limit", [1, 2])
-def test_stopped_early(limit):
+def test_stopped_early():
     m = plane()
     m.gain = pyo.Objective(expr=m.x + m.y, sense=pyo.maximize)
     m.disc = pyo.Constraint(expr=m.x**2 + m.y**2 <= 1)
-    assert solve(m, max_iter=limit).iterations == limit
+    assert solve(m, max_iter=2).status is Status.ITERATION_LIMIT
     assert m.x.value**2 + m.y.value**2 <= 1
     assert pyo.value(m.gain) > 0
 

@@ -126,7 +126,7 @@ class Solve:
         method, point, differences = self.descent.method, self.descent.point, self.evaluator.differences
         if differences is not None and differences.provisional:
             return stop
-        candidates = [(point, method.multipliers), self.descent.closest[1:]]
+        candidates = [(point, method.multipliers), self.descent.closest[1:], *filter(None, [self.progress.best])]
         for candidate, multipliers in sorted(candidates, key=lambda candidate: candidate[0].value):
             error = method.optimality.error(candidate, multipliers, method.exact_hessian, stalled=True)
             if error <= ACCEPTABLE * self.evaluator.options.tol and self.evaluator.inside(candidate):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from functools import cached_property
 
 import numpy as np
@@ -14,13 +15,14 @@ from pyomo_fsqp.problem.contract import Functions, Indices, Mask, Matrix, Proble
 from pyomo_fsqp.problem.differences import Differences
 from pyomo_fsqp.qp.contract import Solver
 from pyomo_fsqp.qp.dense import DenseSolver
-from pyomo_fsqp.qp.matrices import entries, magnitudes, row_norms, scale_rows
+from pyomo_fsqp.qp.matrices import entries, highest, largest, magnitudes, row_norms, scale_rows
 from pyomo_fsqp.qp.sparse import SparseSolver
 from pyomo_fsqp.result import Counts
 
 # A linear row holds to 1e-9 of its scale: these are what is allowed of its norm (at most 1) and of its terms' sum.
 LINEAR_ABSOLUTE = 5e-10
 LINEAR_RELATIVE = 5e-11
+RELAXATION = 0.9  # of feasibility_tol: the rest is room for rounding in the relaxed limit
 HESSIAN_FAILURES = 3  # Hessians in a row with NaN in them, after which they count as missing
 
 
@@ -47,6 +49,8 @@ class Evaluator:
         """The nonlinear ones."""
         self.kept: Mask = ~equal if keep_feasible else self.linear
         """The rows that every iterate satisfies."""
+        self._allowed = np.where(self.kept, 0.0, sys.float_info.max)
+        self.has_bounds = bool(np.count_nonzero(np.isfinite(self.x_lower) | np.isfinite(self.x_upper)))
         self.relaxed: Mask = np.zeros(self.m, bool)
         self.simulated: Indices = constraints.simulated.nonzero()[0]
 
@@ -54,9 +58,10 @@ class Evaluator:
         self.differences = Differences(problem, options, counts, keep_feasible) if incomplete else None
         self.assembly = HessianAssembly.of(problem) if options.hessian != "bfgs" and not incomplete else None
         self.dense = not sparse or prefers_dense(problem, self.assembly)
-        self.curved = 1.0
-        """0 makes every Hessian zero, for Gauss-Newton steps."""
-        self._constant: dict[bool, Matrix] = {}
+        self.curved = True
+        """False makes every Hessian zero, for Gauss-Newton steps."""
+        self._constant_gradients: Matrix = None
+        self._constant_jacobian: Matrix = None
         self.box = self.x_lower, self.x_upper
         if self.nonlinear_count < self.m:
             self._prepare_linear_rows()
@@ -68,8 +73,8 @@ class Evaluator:
         origin = np.minimum(np.maximum(self.problem.x0, self.x_lower), self.x_upper)
         self.linear_matrix = self._matrix(constraints, constraints.derivatives(origin, subset), subset)
         if subset is None:
-            self._constant[False] = self.linear_matrix
-        self._linear_slack = LINEAR_ABSOLUTE * np.minimum(1.0, row_norms(self.linear_matrix))
+            self._constant_jacobian = self.linear_matrix
+        self._allowed[self.linear_rows] = LINEAR_ABSOLUTE * np.minimum(1.0, row_norms(self.linear_matrix))
         # A row on one variable is a bound in disguise, and users expect a bound to hold exactly.
         single = (self.linear & (constraints.pattern.lengths == 1)).nonzero()[0]
         if len(single):
@@ -95,12 +100,13 @@ class Evaluator:
         return (DenseSolver if self.dense else SparseSolver)(deadline, self.counts)
 
     def linear_tolerances(self, x: Vector) -> Vector:
-        return np.maximum(self._linear_slack, LINEAR_RELATIVE * (self._linear_magnitudes @ np.abs(x)))
+        return np.maximum(self._allowed[self.linear_rows], LINEAR_RELATIVE * (self._linear_magnitudes @ np.abs(x)))
 
     def clip(self, x: Vector) -> Vector:
         return np.minimum(np.maximum(x, self.box[0]), self.box[1])
 
-    def relax(self, rows: Mask, amount: float) -> None:
+    def relax(self, rows: Mask) -> None:
+        amount = RELAXATION * self.options.feasibility_tol
         self.row_lower[rows] -= amount
         self.row_upper[rows] += amount
         self.relaxed |= rows
@@ -132,15 +138,15 @@ class Evaluator:
         return np.maximum(self.row_lower - c, c - self.row_upper)
 
     def violation(self, point: Point) -> float:
-        return float(np.maximum.reduce(self.excess(point.c), initial=0.0)) if self.m else 0.0
+        return highest(self.excess(point.c)) if self.m else 0.0
 
     def outside(self, point: Point) -> Mask:
         """The rows that are undefined, or are to be kept and are not."""
         excess = self.excess(point.c)
-        allowed = np.where(self.kept, 0.0, np.finfo(float).max)
-        if self.nonlinear_count < self.m:
-            allowed[self.linear_rows] = self.linear_tolerances(point.x)
-        return ~(excess <= allowed)
+        outside = ~(excess <= self._allowed)
+        if self.nonlinear_count < self.m and np.count_nonzero(outside[self.linear_rows]):
+            outside[self.linear_rows] = ~(excess[self.linear_rows] <= self.linear_tolerances(point.x))
+        return outside
 
     def inside(self, point: Point) -> bool:
         """Whether the objectives may be evaluated here."""
@@ -192,7 +198,7 @@ class Evaluator:
         wanted, places, signs = cases, None, None
         if self.problem.absolute and cases is not None:
             wanted, places, signs = self._absolute_rows(cases)
-        gradients, jacobian = self._constant.get(True), self._constant.get(False)
+        gradients, jacobian = self._constant_gradients, self._constant_jacobian
         of_objectives: Vector | None
         of_rows: Vector | None
         if self.differences is not None:
@@ -203,14 +209,13 @@ class Evaluator:
         if gradients is None:
             gradients = self._case_gradients(of_objectives, wanted, places, signs)
             if np.count_nonzero(objectives.linear) == objectives.size:
-                self._constant[True] = gradients
+                self._constant_gradients = gradients
         if jacobian is None:
             jacobian = self._matrix(constraints, of_rows, rows)
             if not self.m:
-                self._constant[False] = jacobian
+                self._constant_jacobian = jacobian
         point.gradients, point.jacobian, point.cases, point.rows = gradients, jacobian, cases, rows
-        total = np.add.reduce(entries(gradients), None)
-        return math.isfinite(total + np.add.reduce(entries(jacobian), None) if self.nonlinear_count else total)
+        return largest(entries(gradients)) + (largest(entries(jacobian)) if self.nonlinear_count else 0.0) < math.inf
 
     def linearise(self, point: Point, rows: Indices | None) -> bool:
         """Add the rows' derivatives alone, as if the objective were zero. False if one is undefined or missing."""
@@ -252,7 +257,8 @@ class Evaluator:
         assert self.assembly is not None
         self.counts.hessian += 1
         weights = self.objective_weights(multipliers.weights)
-        matrix = self.assembly.matrix(point.x, weights * self.curved, multipliers.rows * -self.curved, self.dense)
+        pulls = (weights, -multipliers.rows) if self.curved else (0 * weights, 0 * multipliers.rows)
+        matrix = self.assembly.matrix(point.x, *pulls, self.dense)
         if self.assembly.failures >= HESSIAN_FAILURES and self.options.hessian == "auto":
             self.assembly = None
         return matrix

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_fsqp.engine.auto.approach import approach
 from pyomo_fsqp.engine.descent import Descent
-from pyomo_fsqp.engine.evaluator import Evaluator
+from pyomo_fsqp.engine.evaluator import RELAXATION, Evaluator
 from pyomo_fsqp.engine.method import Method, Stop
 from pyomo_fsqp.engine.point import Point, Step
 from pyomo_fsqp.engine.progress import Progress
@@ -21,7 +21,6 @@ from pyomo_fsqp.result import Counts, Status
 DEPTH = 0.1  # `auto` aims inside by this share of the starting violation, so that it arrives in a few steps
 LEAST_DEPTH = 1e-6  # a start that misses by a rounding error must not pass for a set with no interior
 FLAT_ITERATIONS = 15  # on the sparse path, without the Hessian: one shift for all its variables would slow them all
-RELAXATION = 0.9  # of feasibility_tol
 STATIONARY = 1e-3  # the optimality error up to which a stalled search has found a least violation
 IN_CONFLICT = 1e-6  # the least weight of a row that is named as a cause
 
@@ -74,7 +73,7 @@ class _Feasibility(Descent):
         self.start_value = float(np.max(excess / self.units))
         problem = self._problem(start.x, signs / self.units, limits, self.floor() if shallow else None)
         evaluator = Evaluator(problem, outer.options, Counts(), keep_feasible=True, sparse=method.adaptive)
-        evaluator.curved = float(evaluator.dense)
+        evaluator.curved = evaluator.dense
         self._curved_from = progress.iteration + FLAT_ITERATIONS
         self._row_count = int(np.count_nonzero(rows))
         point = Point(start.x, start.c[self.kept], excess / self.units, self.start_value)
@@ -140,7 +139,7 @@ class _Feasibility(Descent):
     def report(self, step: Step | None) -> None:
         self.hand_over_counts(self.outer.counts, self._row_count)
         if self.progress.iteration >= self._curved_from:
-            self.method.evaluator.curved = 1.0
+            self.method.evaluator.curved = True
         self.progress.record_seeking(self.point.x, 1, float(self._excess().max()), step.length if step else np.nan)
 
     def _relax(self) -> bool:
@@ -151,7 +150,7 @@ class _Feasibility(Descent):
             return False
         rows = np.zeros(self.outer.m, bool)
         rows[self.rows[(excess > 0) | (self.method.multipliers.weights[: len(self.rows)] > IN_CONFLICT)]] = True
-        self.outer.relax(rows & ~self.outer.relaxed, amount)
+        self.outer.relax(rows & ~self.outer.relaxed)
         return True
 
     def _conflict(self) -> Stop:

@@ -38,6 +38,7 @@ class Method(ABC):
     def __init__(self, evaluator: Evaluator, point: Point, deadline: float, memory: Memory | None = None) -> None:
         """`memory`, if given, comes from a problem of the same structure, though perhaps from another method."""
         self.evaluator, self.options = evaluator, evaluator.options
+        self.deadline = deadline
         self.solver: Solver = evaluator.solver(deadline)
         self.solve = self.solver.solve
         self.scale = VariableScale(evaluator, point)

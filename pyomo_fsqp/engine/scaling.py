@@ -24,7 +24,8 @@ class VariableScale:
         size = np.abs(evaluator.problem.x0)
         self.typical = self._least = evaluator.typical_sizes
         self._small = ((size < SMALL_START) & (size > ZERO_START)).nonzero()[0]
-        if len(self._small):
+        self.is_guessed = len(self._small) > 0
+        if self.is_guessed:
             self.typical = self.typical.copy()
             self._limits = size[self._small], self.typical[self._small]
             self._terms, self._slopes = 0.0, np.zeros(len(self._small))

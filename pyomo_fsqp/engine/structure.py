@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_fsqp.problem.contract import Indices, Matrix, Problem, Vector
+from pyomo_fsqp.qp.matrices import largest
 
 ALWAYS_DENSE = 150  # variables up to which dense factorisations beat the sparse path's overhead
 DENSE_SHARE = 0.15  # the fill of a matrix beyond which sparse factorisations gain nothing
@@ -41,7 +42,7 @@ class HessianAssembly:
         if self._used[1]:
             parts.append(self._problem.constraints.hessian(x, row_weights))
         values = parts[0] if len(parts) == 1 else np.concatenate([np.zeros(0), *parts])
-        total = float(np.add.reduce(values))
+        total = largest(values)
         self.failures = self.failures + 1 if math.isnan(total) else 0
         if not math.isfinite(total):
             values = np.where(np.isfinite(values), values, 0.0)

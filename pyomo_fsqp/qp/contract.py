@@ -29,7 +29,7 @@ class QP:
 
     def levels(self, step: Vector) -> Vector:
         """What the limits apply to."""
-        return np.concatenate((step, self.rows @ step))
+        return np.concatenate((step, self.rows.dot(step)))
 
     def binding(self, guess: Vector | None) -> tuple[np.ndarray, Vector]:
         """The equalities and the limits that the signs of `guess` select: a mask, and the value held for each."""

@@ -38,7 +38,8 @@ def least_pivot(hessian: Vector) -> float:
     if failed:
         return 0.0
     pivots = factor.diagonal()
-    return float(np.minimum.reduce(pivots * pivots - PIVOT * hessian.diagonal()))
+    margins = pivots * pivots - PIVOT * hessian.diagonal()
+    return float(margins[margins.argmin()])
 
 
 def normals_of(qp: QP, mask: Mask) -> Vector:
@@ -121,10 +122,10 @@ def _shift(qp: QP, normals: Vector, held: Vector, size: float, floor: float) -> 
 def _augment(qp: QP, hessian: Vector, normals: Vector, held: Vector, size: float) -> QP | None:
     if not len(normals):
         return None
-    gram = normals.T @ normals
+    gram = normals.T.dot(normals)
     for rung in LADDER:
         augmented = hessian + (rung * size) * gram
         if least_pivot(augmented) > PIVOT * rung * size:
-            gradient = qp.gradient - (rung * size) * (held @ normals)
+            gradient = qp.gradient - (rung * size) * held.dot(normals)
             return QP(augmented, gradient, qp.rows, qp.lower, qp.upper, qp.consistent)
     return None

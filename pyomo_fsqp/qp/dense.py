@@ -14,7 +14,7 @@ from pyomo_fsqp.qp import convexify
 from pyomo_fsqp.qp.contract import QP, Failure, Solution
 from pyomo_fsqp.qp.exchange import exchange
 from pyomo_fsqp.qp.interior import active_guess, solve_interior
-from pyomo_fsqp.qp.matrices import largest
+from pyomo_fsqp.qp.matrices import highest, largest
 from pyomo_fsqp.qp.peaks import highest_peaks
 from pyomo_fsqp.result import Counts
 
@@ -24,6 +24,7 @@ ATTEMPTS = ((1e-13, 1e-12), (1e-13, 1e-15), (1e-10, 1e-10))
 ACCURATE = 1e-13  # a residual, relative to the step, that needs no polish
 SOUND = 1e-7  # and one beyond which the answer is not believed
 DEPENDENT = 1e-18  # a dual regularisation that only exactly dependent rows notice
+WARM_FROM = 8  # variables: with fewer, DAQP finds the active set sooner than it can be told
 TALL = 600  # from this many rows, and 8 a variable, rows enter the QP only as they are violated
 EQUALITY = np.int32(5)  # DAQP's flag
 INFEASIBLE_FLAGS = (-1, -6)
@@ -47,11 +48,13 @@ class DenseSolver:
         return solution
 
     def negative_curvature(self, qp: QP, guess: Vector) -> Vector | None:
+        if convexify.least_pivot(qp.hessian) > 0:
+            return None
         values, vectors = convexify.reduced_spectrum(qp.hessian, convexify.normals_of(qp, qp.binding(guess)[0]))
         return vectors[:, 0] if len(values) and values[0] < -convexify.NEGATIVE * largest(qp.hessian) else None
 
     def _solve_whole(self, qp: QP, guess: Vector | None) -> Solution | Failure:
-        if (guess is None or not np.count_nonzero(guess)) and (free := _unconstrained(qp)) is not None:
+        if guess is not None and not np.count_nonzero(guess) and (free := _unconstrained(qp)) is not None:
             return free
         failure, start = Failure.NUMERICAL, guess
         for tolerances in ATTEMPTS:
@@ -71,8 +74,10 @@ class DenseSolver:
 
     def _daqp(self, qp: QP, guess: Vector | None, tolerance: float, dependence: float) -> Solution | Failure:
         # DAQP measures violations in the Hessian's metric, so its tolerance means something only at unit size.
-        size = np.maximum.reduce(qp.hessian.diagonal())
-        if guess is not None:
+        size = largest(qp.hessian.diagonal())
+        if len(qp.gradient) < WARM_FROM:
+            guess = None
+        elif guess is not None:
             guess = np.where(qp.binding(guess)[0], guess, 0.0) / -size
         step, _, flag, info = daqp.solve(
             qp.hessian / size,
@@ -121,8 +126,6 @@ class DenseSolver:
 
 def _unconstrained(qp: QP) -> Solution | None:
     """The minimum without constraints, if it satisfies them."""
-    if not np.count_nonzero(qp.gradient):
-        return None
     _, step, failed = lapack.dposv(qp.hessian, -qp.gradient)
     levels = qp.levels(step)
     if failed or np.count_nonzero((levels >= qp.lower) & (levels <= qp.upper) & np.isfinite(levels)) < len(levels):
@@ -133,8 +136,8 @@ def _unconstrained(qp: QP) -> Solution | None:
 def _residual(qp: QP, solution: Solution) -> float:
     """The largest violation of a limit, or distance from an active one."""
     levels, multipliers = qp.levels(solution.step), solution.multipliers
-    nearest = np.minimum(np.where(multipliers > 0, qp.lower, np.maximum(levels, qp.lower)), qp.upper)
-    return largest(levels - np.where(multipliers < 0, qp.upper, nearest))
+    beyond = np.maximum(qp.lower - levels, levels - qp.upper)
+    return max(highest(beyond), largest(beyond[multipliers.nonzero()]))
 
 
 def _checked(qp: QP, solution: Solution) -> Solution | None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from pyomo_fsqp.problem.contract import Matrix, Vector
 from pyomo_fsqp.qp.contract import QP, Failure, Solution
+from pyomo_fsqp.qp.matrices import highest
 
 LEAST_UNIT = 1e-2  # magnifying more than this would turn rounding errors into contradictions
 
@@ -18,6 +19,6 @@ def shortest_step(
     solve: Solve, metric: Matrix, rows: Matrix, lower: Vector, upper: Vector, consistent: bool = False
 ) -> Solution | Failure:
     """The problem is homogeneous, so it is solved at unit size, where the back ends' tolerances mean what they say."""
-    unit = float(np.maximum.reduce(np.maximum(lower, -upper), initial=LEAST_UNIT))
+    unit = max(highest(np.maximum(lower, -upper)), LEAST_UNIT)
     solution = solve(QP(metric, np.zeros(metric.shape[0]), rows, lower / unit, upper / unit, consistent), None)
     return Solution(solution.step * unit, solution.multipliers * unit) if isinstance(solution, Solution) else solution

@@ -17,13 +17,19 @@ def is_dense(matrix: Matrix) -> bool:
     return isinstance(matrix, np.ndarray)
 
 
+def highest(values: Vector) -> float:
+    """The greatest value, but at least 0; NaN if there is one. On a few values `argmax` is quicker than `max`."""
+    return max(values.item(values.argmax()), 0.0) if values.size else 0.0
+
+
 def largest(values: Vector) -> float:
-    """The max norm; 0 for no values."""
-    return float(np.maximum.reduce(np.abs(values), None, initial=0.0))
+    """The max norm."""
+    sizes = np.abs(values)
+    return sizes.item(sizes.argmax()) if sizes.size else 0.0
 
 
 def entries(matrix: Matrix) -> Vector:
-    return matrix if is_dense(matrix) else matrix.data
+    return matrix if isinstance(matrix, np.ndarray) else matrix.data
 
 
 def with_entries(matrix: Matrix, values: Vector) -> Matrix:
@@ -37,22 +43,26 @@ def entry_rows(matrix: Matrix) -> np.ndarray:
 
 
 def scale_columns(matrix: Matrix, factors: Vector) -> Matrix:
-    return matrix * factors if is_dense(matrix) else with_entries(matrix, matrix.data * factors[matrix.indices])
+    return (
+        matrix * factors
+        if isinstance(matrix, np.ndarray)
+        else with_entries(matrix, matrix.data * factors[matrix.indices])
+    )
 
 
 def scale_rows(matrix: Matrix, factors: Vector) -> Matrix:
-    if is_dense(matrix):
+    if isinstance(matrix, np.ndarray):
         return matrix * factors[:, None]
     return with_entries(matrix, matrix.data * factors.repeat(np.diff(matrix.indptr)))
 
 
 def magnitudes(matrix: Matrix) -> Matrix:
-    return np.abs(matrix) if is_dense(matrix) else with_entries(matrix, np.abs(matrix.data))
+    return np.abs(matrix) if isinstance(matrix, np.ndarray) else with_entries(matrix, np.abs(matrix.data))
 
 
 def row_norms(matrix: Matrix) -> Vector:
     """The Euclidean norm of each row."""
-    if is_dense(matrix):
+    if isinstance(matrix, np.ndarray):
         return np.sqrt(np.square(matrix) @ np.ones(matrix.shape[1]))
     return np.sqrt(with_entries(matrix, np.square(matrix.data)) @ np.ones(matrix.shape[1]))
 
@@ -68,7 +78,7 @@ def diagonal(values: Vector, like: Matrix) -> Matrix:
 
 def shifted(matrix: Matrix, shift: float | Vector) -> Matrix:
     """The matrix with `shift` added to its diagonal, all of which a sparse one must store."""
-    if is_dense(matrix):
+    if isinstance(matrix, np.ndarray):
         result = matrix.copy()
         result.flat[:: len(matrix) + 1] += shift
         return result
@@ -80,7 +90,7 @@ def shifted(matrix: Matrix, shift: float | Vector) -> Matrix:
 def padded(matrix: Matrix, extra: int) -> Matrix:
     """A square matrix with `extra` more rows and columns of zeros."""
     n = matrix.shape[0]
-    if is_dense(matrix):
+    if isinstance(matrix, np.ndarray):
         result = np.zeros((n + extra, n + extra))
         result[:n, :n] = matrix
         return result
@@ -92,6 +102,6 @@ def stack(blocks: Sequence[Matrix]) -> Matrix:
 
 
 def beside(matrix: Matrix, columns: Matrix) -> Matrix:
-    if is_dense(matrix):
+    if isinstance(matrix, np.ndarray):
         return np.concatenate((matrix, columns if is_dense(columns) else columns.toarray()), axis=1)
     return sparse.hstack((matrix, sparse.csr_array(columns)), format="csr")

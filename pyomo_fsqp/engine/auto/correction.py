@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_fsqp.engine.auto.subproblem import Subproblem
-from pyomo_fsqp.engine.point import EPS, Point, take
+from pyomo_fsqp.engine.point import EPS, Point, spread, take
 from pyomo_fsqp.problem.contract import Mask, Vector
 from pyomo_fsqp.qp.contract import Solution
 from pyomo_fsqp.qp.least_norm import Solve, shortest_step
@@ -30,31 +30,23 @@ ROUNDING = 4 * EPS
 class Corrector:
     """Corrects trial points along one direction."""
 
-    def __init__(
-        self,
-        subproblem: Subproblem,
-        step: Vector,
-        multipliers: Vector,
-        solve: Solve,
-    ) -> None:
+    def __init__(self, subproblem: Subproblem, step: Vector, multipliers: Vector, solve: Solve) -> None:
         self.subproblem, self.step, self.multipliers, self.solve = subproblem, step, multipliers, solve
         self.evaluator = subproblem.evaluator
         self.length = largest(step[: subproblem.n])
-
-    @cached_property
-    def levels(self) -> Vector:
-        """The change in each of the QP's limits' quantities over the full step."""
-        return np.concatenate((self.step, self.subproblem.matrix @ self.step))
+        self._changes: Vector = subproblem.matrix.dot(step)
+        """Of the QP's rows, over the full step."""
+        self._row_changes = self._changes[: len(subproblem.norms)]
 
     def deviation(self, trial: Point, t: float) -> Vector:
         """How far each row is from its linearisation, in the QP's units."""
         sub = self.subproblem
-        return take(trial.c - sub.point.c, sub.point.rows) / sub.norms - t * self.levels[sub.row_part]
+        return take(trial.c - sub.point.c, sub.point.rows) / sub.norms - t * self._row_changes
 
     def make_feasible(self, trial: Point, t: float) -> tuple[Point, bool]:
         """The last point tried, and whether it is inside."""
         limit, share = t * self.length, min(FIRST_SHARE, 2 * t * self.length)
-        for _ in range(THIN_ROUNDS if self.evaluator.relaxed.any() else ROUNDS):
+        for _ in range(THIN_ROUNDS if np.count_nonzero(self.evaluator.relaxed) else ROUNDS):
             corrected, length = self.correct(trial, t, limit, share, len(self._holds))
             if corrected is None:
                 break
@@ -67,28 +59,18 @@ class Corrector:
     def correct(self, trial: Point, t: float, limit: float, share: float, tries: int = 1) -> tuple[Point | None, float]:
         """One correction no longer than `limit`, holding ever fewer rows in up to `tries` attempts."""
         sub, evaluator = self.subproblem, self.evaluator
+        if len(evaluator.simulated) and np.isnan(trial.c[evaluator.simulated]).all() and not self._ran_simulator(trial):
+            trial = self._with_predicted_rows(trial, t)
         deviation = self.deviation(trial, t)
-        if not np.isfinite(np.add.reduce(deviation)):
-            unknown = np.isnan(trial.c)
-            if not len(evaluator.simulated) or not np.array_equal(unknown.nonzero()[0], evaluator.simulated):
-                return None, 0.0
-            predicted = sub.point.c.copy()  # the simulator was not run: trust its linearisation
-            predicted[take(np.arange(evaluator.m), sub.point.rows)] += t * self.levels[sub.row_part] * sub.norms
-            trial = Point(trial.x, np.where(unknown, predicted, trial.c))
-            deviation = self.deviation(trial, t)
-        lower, upper = sub.limits(trial)
-        rows = sub.row_part
-        if len(self._curved):
-            curved = sub.width + self._curved
-            violation = np.maximum(np.maximum(lower[curved], -upper[curved]), 0.0)
-            margin = np.minimum(share * (violation + SPILL * largest(violation)) + self._rounding, self._room)
-            lower[curved] += margin
-            upper[curved] -= margin
-        lower[sub.equalities], upper[sub.equalities] = -np.inf, np.inf
-        target = np.zeros(len(lower))
+        if not largest(deviation) < np.inf:
+            return None, 0.0
+        lower, upper = self._limits(trial, share)
+        rows, target = sub.row_part, np.zeros(len(lower))
         target[rows] = -deviation
-        if len(trial.f):
-            target[rows.stop :] = upper[rows.stop :] - (1 - t) * (sub.upper - self.levels)[rows.stop :]
+        if sub.minimax and len(trial.f):
+            target[rows.stop :] = upper[rows.stop :] - (1 - t) * (
+                sub.upper[rows.stop :] - self._changes[len(deviation) :]
+            )
         target = np.minimum(np.maximum(target, lower), upper)
         for held in self._holds[:tries]:
             if sub.minimax and not len(trial.f):
@@ -98,6 +80,31 @@ class Corrector:
             if isinstance(solution, Solution) and (length := largest(solution.step[: sub.n])) <= limit + 64 * EPS:
                 return evaluator.trial(trial.x + solution.step[: sub.n] * sub.scale), length
         return None, 0.0
+
+    def _ran_simulator(self, trial: Point) -> bool:
+        """It runs wherever the explicit rows hold, so a NaN there is its own."""
+        return np.count_nonzero(self.evaluator.outside(trial)) == len(self.evaluator.simulated)
+
+    def _with_predicted_rows(self, trial: Point, t: float) -> Point:
+        sub, simulated = self.subproblem, self.evaluator.simulated
+        predicted = sub.point.c + spread(t * self._row_changes * sub.norms, sub.point.rows, len(trial.c))
+        c = trial.c.copy()
+        c[simulated] = predicted[simulated]
+        return Point(trial.x, c)
+
+    def _limits(self, trial: Point, share: float) -> tuple[Vector, Vector]:
+        """The limits on a correction, with a margin in the nonlinear inequalities and none on the equalities."""
+        sub, curved = self.subproblem, self._curved
+        lower, upper = sub.limits(trial)
+        if len(curved):
+            places = sub.width + curved
+            below, above = lower[places], upper[places]
+            violation = np.maximum(np.maximum(below, -above), 0.0)
+            margin = np.minimum(share * (violation + SPILL * largest(violation)) + self._rounding, self._room)
+            lower[places], upper[places] = below + margin, above - margin
+        if len(sub.equalities):
+            lower[sub.equalities], upper[sub.equalities] = -np.inf, np.inf
+        return lower, upper
 
     @cached_property
     def _holds(self) -> list[Mask]:
@@ -123,7 +130,7 @@ class Corrector:
     @cached_property
     def _rounding(self) -> Vector:
         sub, point = self.subproblem, self.subproblem.point
-        terms = magnitudes(point.jacobian) @ np.abs(point.x) + np.abs(take(point.c, point.rows))
+        terms = magnitudes(point.jacobian).dot(np.abs(point.x)) + np.abs(take(point.c, point.rows))
         return max(ROUNDING, self.evaluator.options.function_precision) * (terms / sub.norms)[self._curved]
 
     @cached_property

@@ -66,7 +66,7 @@ class DirectionFinder:
         if isinstance(solution, Failure):
             return None
         step = solution.step
-        length, curvature = largest(step[: sub.n]), float(step @ (hessian @ step))
+        length, curvature = largest(step[: sub.n]), float(step.dot(hessian.dot(step)))
         return Direction(
             sub,
             solution,
@@ -95,7 +95,7 @@ class DirectionFinder:
         if not len(merit.rows):
             return 0.0
         predicted = sub.point.c.copy()
-        predicted[merit.rows] += (sub.point.jacobian @ (step[: sub.n] * sub.scale))[sub.equalities - sub.width]
+        predicted[merit.rows] += sub.point.jacobian.dot(step[: sub.n] * sub.scale)[sub.equalities - sub.width]
         return merit.infeasibility(sub.point.c) - merit.infeasibility(predicted)
 
     def _relax(self, qp: QP, required: bool) -> bool:

@@ -14,7 +14,7 @@ from pyomo_fsqp.engine.method import Method
 from pyomo_fsqp.engine.point import Point, Step, spread, take
 from pyomo_fsqp.problem.contract import Mask, Vector
 from pyomo_fsqp.qp.contract import QP, Solution
-from pyomo_fsqp.qp.matrices import beside, diagonal, largest
+from pyomo_fsqp.qp.matrices import beside, diagonal, entries, largest
 
 LENGTHS = (1.0, 0.2, 0.03, 3e-3, 1e-4)  # scaled steps tried along negative curvature
 SIGNIFICANT = 1e-10  # of the objective: a decrease worth leaving a stationary point for
@@ -26,9 +26,9 @@ NO_TILT = 1e-6  # the length of FSQP's d1 below which no direction leads inside
 def curvature_step(method: Method, sub: Subproblem, merit: Merit) -> Step | None:
     """A step down from a stationary point, if the reduced Hessian there has a negative eigenvalue."""
     evaluator, point = method.evaluator, sub.point
-    if evaluator.assembly is None or not evaluator.assembly.size:
+    if not largest(entries(method.exact_hessian)):
         return None
-    qp = sub.qp(evaluator.hessian(point, method.multipliers))
+    qp = sub.qp(method.exact_hessian)
     guess = sub.pack(method.multipliers)
     guess[np.abs(guess) <= STRONG * largest(guess)] = 0.0
     direction = method.solver.negative_curvature(qp, guess)

@@ -39,14 +39,14 @@ class Merit:
         if not len(self.rows):
             return 0.0
         residuals = (c[self.rows] - self.targets) * self.weights
-        return math.sqrt(residuals @ residuals)
+        return math.sqrt(residuals.dot(residuals))
 
     def value(self, point: Point) -> float:
         return point.value + self.penalty * self.infeasibility(point.c)
 
     def exact_penalty(self, duals: Vector) -> float:
         scaled = duals[self.rows] / self.weights
-        return SAFETY * math.sqrt(scaled @ scaled)
+        return SAFETY * math.sqrt(scaled.dot(scaled))
 
     def adapt(self, duals: Vector, rise: float, fall: float) -> None:
         """Choose a penalty for a step predicted to raise the objective by `rise` and to cut the norm by `fall`."""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -13,21 +14,27 @@ from pyomo_fsqp.engine.auto.approach import pull_inside
 from pyomo_fsqp.engine.auto.correction import Corrector
 from pyomo_fsqp.engine.auto.direction import Direction
 from pyomo_fsqp.engine.auto.merit import Merit
-from pyomo_fsqp.engine.point import EPS, Point, Step
+from pyomo_fsqp.engine.method import Method
+from pyomo_fsqp.engine.point import EPS, Point, Step, take
 from pyomo_fsqp.problem.contract import Mask
+from pyomo_fsqp.qp.matrices import largest, magnitudes
 
 ARMIJO = 1e-4
+LARGEST_RISE = 10.0  # the most that a nonmonotone step may rise by beyond the merit's own size, in predicted decreases
+FUNNEL = 0.3  # the root-mean-square distance from the equalities beyond which a step may not go further
+SERVED = 0.5  # the share of the predicted fall in infeasibility that justifies a step whatever the objective did ...
+LEAST_SERVICE = 1e-6  # ... if it is at least this
 SHORTEST = 2 * EPS  # a scaled step that moves nothing
+BLURRED = 1e-7  # and one below which rough differences, not its length, are the likely cause of a failure
+LOCAL_STEP = 1e-4  # over a step this short, Newton's model is surely good
 MARATOS = 0.25  # the share of the predicted decrease that the rows' curvature may cost before it is corrected
-SERVED = 0.5  # the share of the predicted fall in infeasibility that justifies a step whatever the objective did
-BLURRED = 1e-7  # a scaled step below which rough differences, and not its length, are the likely cause of a failure
-STRAIGHT = 0.9  # the share of the linear prediction from which a longer step is tried
-ON_COURSE = (
-    0.01  # the infeasibility, over the step's length, up to which a longer step does not overshoot the equalities
-)
+POLISHES = 2  # such optional corrections of one trial point
+
+# Longer steps than the direction.
+STRAIGHT = 0.9  # the share of the linear prediction from which one is tried
+ON_COURSE = 0.01  # the infeasibility, over the step's length, up to which it does not overshoot the equalities
 STRETCH = 4.0
 FURTHEST = 200.0
-POLISHES = 2  # such optional corrections of one trial point
 
 
 class Surprised(Exception):
@@ -35,48 +42,63 @@ class Surprised(Exception):
 
 
 class Search:
-    def __init__(
-        self, direction: Direction, corrector: Corrector, merit: Merit, noise: Callable[[], float], deadline: float
-    ) -> None:
-        self.direction, self.corrector, self.merit, self.deadline = direction, corrector, merit, deadline
-        self.evaluator, self.point = direction.subproblem.evaluator, direction.subproblem.point
-        self._noise = noise
-        self.start = merit.value(self.point)
-        self.reference = self.start
-        """The merit value to beat."""
+    def __init__(self, method: Method, direction: Direction, merit: Merit, recent: Iterable[Point]) -> None:
+        """A step may match the merit and the infeasibility of the `recent` iterates."""
+        self.method, self.direction, self.merit = method, direction, merit
+        sub, solution = direction.subproblem, direction.solution
+        self.evaluator, self.point = sub.evaluator, sub.point
+        self.corrector = Corrector(sub, solution.step, solution.multipliers, method.solve)
         self.slope = direction.slope - merit.penalty * direction.fall
-        self.funnel = np.inf
+        self.infeasibility = merit.infeasibility(self.point.c)
+        self.start = self.reference = self.point.value + merit.penalty * self.infeasibility
+        self.funnel = max(FUNNEL * math.sqrt(len(merit.rows)), self.infeasibility)
         """The most infeasibility that any fall in the objective can pay for."""
-        self.may_extend = False
+        for point in recent:
+            infeasibility = merit.infeasibility(point.c)
+            self.reference = max(self.reference, point.value + merit.penalty * infeasibility)
+            self.funnel = max(self.funnel, infeasibility)
+        self.reference = min(self.reference, self.start + abs(self.start) + LARGEST_RISE * abs(self.slope))
+        """The merit value to beat."""
+        self.may_extend = self.shortened = False
         self.blocking: Mask | None = None
         """The rows that refused the last rejected trial, if rows did."""
 
     @cached_property
     def noise(self) -> float:
-        return self._noise()
+        """The rounding error in the merit function, from the size of the terms that may have cancelled in it."""
+        point, method, size = self.point, self.method, np.abs(self.point.x)
+        terms = abs(point.value) + largest(magnitudes(point.gradients) @ size)
+        terms += self.merit.penalty * math.sqrt(len(self.merit.rows))
+        terms += float(np.abs(take(method.multipliers.rows, point.rows)) @ (magnitudes(point.jacobian) @ size))
+        if method.exact_hessian is not None and self.direction.length < LOCAL_STEP:
+            terms += float(size @ (magnitudes(method.exact_hessian) @ size))  # as in a quadratic multiplied out
+        roundings = 4 + 0.1 * len(size)  # those of a long sum of equal terms add up
+        return roundings * method.options.function_precision * terms
 
     def run(self, t: float) -> Step | None:
-        first, differences = True, self.evaluator.differences
+        differences, length = self.evaluator.differences, self.direction.length
         shortest = BLURRED if differences is not None and differences.provisional else SHORTEST
-        while t * self.direction.length > (0.0 if first else shortest) and time.perf_counter() < self.deadline:
-            trial = self.feasible_trial(t)
-            if trial is None or self.merit.infeasibility(trial.c) > self.funnel or not self.evaluator.evaluate(trial):
-                t *= 0.5 if first else 0.25
-            else:
-                accepted = self._accept(trial, t) or (self._second_chance(trial, t) if first else None)
-                if accepted is trial and first and t == 1:
-                    accepted, t = self._extrapolate(trial)
-                if accepted is None:
-                    self.blocking = None
-                    if -t * self.slope <= self.evaluator.options.function_precision * abs(self.start):
-                        return None
-                    t *= self._shortening(trial, t)
-                elif working_set.differentiate(self.evaluator, accepted, self.direction.multipliers):
-                    return Step(accepted, t)
-                else:  # on the edge of the domain, as sqrt(x) at 0
-                    t *= 0.9 if first else 0.5
-            first = False
+        while t * length > shortest * self.shortened and time.perf_counter() < self.method.deadline:
+            outcome = self._try(t)
+            if isinstance(outcome, Step):
+                return outcome
+            t, self.shortened = outcome, True
         return None
+
+    def _try(self, t: float) -> Step | float:
+        """The step, or else the length to try next: 0 to give up."""
+        first, trial = not self.shortened, self.feasible_trial(t)
+        if trial is None or self.merit.infeasibility(trial.c) > self.funnel or not self.evaluator.evaluate(trial):
+            return t * (0.5 if first else 0.25)
+        accepted = self._accept(trial, t) or (self._second_chance(trial, t) if first else None)
+        if accepted is None:
+            self.blocking = None
+            hopeless = -t * self.slope <= self.method.options.function_precision * abs(self.start)
+            return 0.0 if hopeless else t * self._shortening(trial, t)
+        step = self._extrapolate(trial) if accepted is trial and t == 1 else Step(accepted, t)
+        if working_set.differentiate(self.evaluator, step.point, self.direction.multipliers):
+            return step
+        return step.length * (0.9 if first else 0.5)  # on the edge of the domain, as sqrt(x) at 0
 
     def feasible_trial(self, t: float) -> Point | None:
         evaluator, sub = self.evaluator, self.direction.subproblem
@@ -103,9 +125,9 @@ class Search:
     def _cost(self, trial: Point, t: float) -> float:
         """What the rows' curvature adds to the merit function at a trial point."""
         sub, merit = self.direction.subproblem, self.merit
-        cost = abs(float(self.direction.solution.multipliers[sub.row_part] @ self.corrector.deviation(trial, t)))
+        cost = abs(float(self.direction.solution.multipliers[sub.row_part].dot(self.corrector.deviation(trial, t))))
         if len(merit.rows):
-            predicted = merit.infeasibility(self.point.c) - t * self.direction.fall
+            predicted = self.infeasibility - t * self.direction.fall
             cost += merit.penalty * (merit.infeasibility(trial.c) - predicted)
         return cost
 
@@ -138,25 +160,27 @@ class Search:
         merit, fall = self.merit, self.direction.fall
         if not len(merit.rows) or merit.penalty * fall <= abs(self.direction.slope):
             return False
-        gain = merit.infeasibility(self.point.c) - merit.infeasibility(trial.c)
-        if gain < SERVED * t * fall or gain < 1e-6:
+        gain = self.infeasibility - merit.infeasibility(trial.c)
+        if gain < SERVED * t * fall or gain < LEAST_SERVICE:
             return False
         merit.penalty = 2 * (trial.value - self.point.value) / gain
         return True
 
-    def _extrapolate(self, best: Point) -> tuple[Point, float]:
+    def _extrapolate(self, best: Point) -> Step:
         """Go further where the added curvature held the step back and the objective has none to show."""
         direction, t = self.direction, 1.0
-        if not direction.solution.modified or self.merit.infeasibility(self.point.c) > ON_COURSE * direction.length:
-            return best, t
+        if not direction.solution.modified or self.infeasibility > ON_COURSE * direction.length:
+            return Step(best, t)
         while self.merit.value(best) - self.start < STRAIGHT * t * self.slope < -self.noise and t < FURTHEST:
             trial = self.feasible_trial(STRETCH * t)
             if trial is None or self.merit.infeasibility(trial.c) > min(self.funnel, ON_COURSE * t * direction.length):
                 break
+            if largest((trial.x - best.x) / direction.subproblem.scale) < t * direction.length / 2:
+                break  # a constraint is in the way
             if not self.evaluator.evaluate(trial) or self.merit.value(trial) >= self.merit.value(best):
                 break
             best, t = trial, STRETCH * t
-        return best, t
+        return Step(best, t)
 
     def _second_chance(self, trial: Point, t: float) -> Point | None:
         """Correct with values that came only with the objective: the minimax cases, and a simulator's rows."""

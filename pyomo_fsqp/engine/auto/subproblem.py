@@ -33,7 +33,7 @@ class Subproblem:
             self._add_cases(take(weights, point.cases))
         else:
             self.gradient: Vector = point.gradients[0] * scale
-        local = evaluator.equalities if point.rows is None else np.searchsorted(point.rows, evaluator.equalities)
+        local = evaluator.equalities if point.rows is None else point.rows.searchsorted(evaluator.equalities)
         self.equalities = width + local
         """Where the nonlinear equalities stand among the QP's limits."""
         self.lower, self.upper = self.limits(point)
@@ -91,7 +91,7 @@ class Subproblem:
     def slope(self, step: Vector) -> float:
         """The change in the objective that the linearisation predicts for a scaled step."""
         if not self.minimax:
-            return float(self.gradient @ step)
+            return float(self.gradient.dot(step))
         point = self.point
         return float(
             np.maximum.reduce(
