@@ -69,8 +69,8 @@ def _direction(sub: Subproblem, depth: float, solve: Solve) -> Vector | None:
     curved = sub.width + take(sub.evaluator.inequalities, sub.point.rows).nonzero()[0]
     violation = np.maximum(np.maximum(sub.lower[curved], -sub.upper[curved]), 0.0)
     metric = diagonal(np.ones(sub.width), sub.matrix)
-    margins = [share * (depth * (violation + share * SPILL * largest(violation)) + LEAST_DEPTH) for share in SHARES]
-    for margin in [*margins, -violation / 2]:
+    for share in SHARES:
+        margin = share * (depth * (violation + share * SPILL * largest(violation)) + LEAST_DEPTH)
         margin = np.minimum(margin, (sub.upper - sub.lower)[curved] / 2)
         lower, upper = sub.lower.copy(), sub.upper.copy()
         lower[sub.equalities], upper[sub.equalities] = -np.inf, np.inf
