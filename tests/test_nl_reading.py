@@ -171,9 +171,23 @@ def test_pyomo_complementarity_is_refused():
 @both_paths
 @pytest.mark.parametrize("data", [TEXT.encode(), as_binary(TEXT)], ids=["text", "binary"])
 def test_every_truncation_is_refused_with_a_position(data):
-    for length in range(len(data)):
+    for length in range(len(data.removesuffix(b"\n"))):
         with pytest.raises(InputError, match=r"(line|byte) \d+: [^\n]*$"):
             parse_nl(data[:length])
+
+
+def test_a_last_line_with_no_newline_is_taken_unless_its_number_may_have_been_longer():
+    whole = TEXT.removesuffix("\n")
+    assert parse_nl(whole).warnings == ("line 63: the file ends with '2 0' and no newline, and is taken to be whole",)
+    assert parse_nl(whole + " ").warnings == parse_nl(whole + "# the end").warnings == ()
+    bounds = "b\n0 0.125 10\n2 0.125\n1 10\n"
+    assert parse_nl(TEXT.replace(bounds, "") + "b\n3\n3\n3").warnings == ()
+    linear_in_height = whole.replace(" 3 3 3\t", " 2 2 2\t")
+    for doubtful in (whole + ".5", whole[:-1] + "1", linear_in_height, TEXT.replace(bounds, "") + bounds[:-2]):
+        with pytest.raises(InputError, match=r"line 63: .* seems truncated"):
+            parse_nl(doubtful)
+    with pytest.raises(InputError, match=r"line \d+: v9 is neither"):
+        parse_nl(whole.replace("v2", "v9"))
 
 
 def mutated(rng, data):

@@ -32,3 +32,4 @@ class Content:
     x_limits: tuple[Vector, Vector]
     row_limits: tuple[Vector, Vector]
     suffixes: Suffixes
+    warnings: tuple[str, ...] = ()

@@ -22,6 +22,8 @@ class Header:
     m: int
     objectives: int
     logical: int
+    nonlinear: int
+    """The variables below this index may be in nonlinear expressions."""
     functions: int
     big_endian: bool
     first_discrete: int | None
@@ -61,6 +63,7 @@ def split_header(data: bytes) -> tuple[Header, bytes]:
         m=sizes[1],
         objectives=sizes[2],
         logical=sizes[5],
+        nonlinear=max(nonlinear[:2]),
         functions=functions[1],
         big_endian=functions[2] == 2,
         first_discrete=_first_discrete(sizes[0], nonlinear, discrete) if any(discrete) else None,

@@ -28,9 +28,11 @@ class LineReader:
         if b"_" in body and (found := _UNDERSCORE.search(body)):
             raise fault(HEADER_LINES + 1 + body.count(b"\n", 0, found.start()), f"cannot read {quoted(found[0])}")
         self.header, self.names = header, names
-        *lines, self.unfinished = body.split(b"\n")
-        self.all_lines = lines
-        self.lines = iter(lines)
+        self.all_lines = body.split(b"\n")
+        self.unfinished = self.all_lines[-1] or self.all_lines.pop()
+        """The last line, if it lacks its newline."""
+        self.lines = iter(self.all_lines)
+        self.segment = b""
         self.expressions = ExpressionReader(header, self.lines, bind)
         self.trees: dict[bytes, dict[int, int]] = {b"C": {}, b"O": {}}
         self.linear: dict[bytes, dict[int, float]] = {b"J": {}, b"G": {}}
@@ -47,11 +49,6 @@ class LineReader:
         return HEADER_LINES + len(self.all_lines) - length_hint(self.lines)
 
     def read(self) -> Content:
-        if self.unfinished.strip() and b"#" not in self.unfinished:
-            cause = f"the file seems truncated after {quoted(self.unfinished)}; if it is whole, end it with a newline"
-            raise fault(HEADER_LINES + len(self.all_lines) + 1, cause)
-        if self.unfinished:
-            self.all_lines.append(self.unfinished)
         try:
             self._segments()
             self.subject = None
@@ -63,10 +60,12 @@ class LineReader:
         except (ValueError, IndexError):
             raise self._located(f"cannot read {quoted(self.all_lines[self.position - HEADER_LINES - 1])}") from None
         self._check_columns()
+        warnings = self._check_ending() if self.unfinished else ()
         forest = self.expressions.forest()
         rows, objectives = self._bodies(b"C", b"J"), self._bodies(b"O", b"G")
         x_limits, row_limits = (self.limits.get(key) or (np.empty(0), np.empty(0)) for key in (b"b", b"r"))
-        return Content(forest, rows, objectives, self.maximized, np.array(self.x0), x_limits, row_limits, self.suffixes)
+        x0 = np.array(self.x0)
+        return Content(forest, rows, objectives, self.maximized, x0, x_limits, row_limits, self.suffixes, warnings)
 
     def read_suffixes(self) -> Suffixes:
         """For a text of S segments alone. Its faults raise ValueError or IndexError, with no position."""
@@ -82,6 +81,8 @@ class LineReader:
                 "variable": self.names.variables,
             }
             cause += f", in {kind} {names[kind][index] if kind in names else index}"
+        if self.unfinished and not length_hint(self.lines):
+            cause += "; it seems truncated"
         return fault(self.position, cause)
 
     def _segments(self) -> None:
@@ -89,6 +90,7 @@ class LineReader:
             self.subject = None
             key, fields = line[:1], line[1:].partition(b"#")[0].split()
             if key in _SEGMENTS:
+                self.segment = key
                 _SEGMENTS[key](self, key, fields)
             elif line.partition(b"#")[0].strip():
                 raise InputError(f"expected the start of a segment, found {quoted(line)}")
@@ -188,6 +190,19 @@ class LineReader:
         for what, found, claimed in counts:
             if found != claimed:
                 raise InputError(f"the file ends with {found} {what}, but its header claims {claimed}")
+
+    def _check_ending(self) -> tuple[str, ...]:
+        """A last line with no newline may have been cut inside a number, and the file would then pass for another
+        problem. The counts of the k segment have been checked, and a bound's type has one digit."""
+        last = self.unfinished
+        if b"#" in last or last[-1:].isspace() or self.segment == b"k" or (self.segment in b"rb" and len(last) == 1):
+            return ()
+        cause = f"the file ends with {quoted(last)} and no newline"
+        column, *coefficient = last.split()
+        # Most whole files end so: writers list the nonlinear variables of an objective with the coefficient 0.
+        if self.segment in b"JG" and coefficient == [b"0"] and column.isdigit() and int(column) < self.header.nonlinear:
+            return (f"line {self.position}: {cause}, and is taken to be whole",)
+        raise fault(self.position, f"{cause}, so it seems truncated; if it is whole, add the newline")
 
     def _check_columns(self) -> None:
         if self.column_ends is None:

@@ -42,13 +42,20 @@ def load_nl(path: str | os.PathLike[str]) -> tuple[Problem, Header]:
         header, body = _open(data)
         names, warnings = read_names(os.path.splitext(path)[0], header)
         content = _content(header, body, names, None)
-        return _problem(content, names, True, warnings), header
+        return _problem(content, names, True, warnings)[0], header
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
 def parse_nl(data: str | bytes, names: Names | None = None, bind: Binder | None = None, split: bool = True) -> Problem:
     """An NL file in memory. Without `split`, the objectives are exactly the file's, kinks and all."""
+    return parse_with_origins(data, names, bind, split)[0]
+
+
+def parse_with_origins(
+    data: str | bytes, names: Names | None, bind: Binder | None, split: bool
+) -> tuple[Problem, Sequence[int]]:
+    """`parse_nl`, and the file's objective from which each of the problem's comes."""
     header, body = _open(data.encode() if isinstance(data, str) else data)
     names = names or Names.numbered(header.n, header.m, header.objectives)
     return _problem(_content(header, body, names, bind), names, split, [])
@@ -76,7 +83,7 @@ def _content(header: Header, body: bytes, names: Names, bind: Binder | None) -> 
     return content
 
 
-def _problem(content: Content, names: Names, split: bool, warnings: list[str]) -> Problem:
+def _problem(content: Content, names: Names, split: bool, warnings: list[str]) -> tuple[Problem, Sequence[int]]:
     forest, objectives, absolute = content.forest, content.objectives, False
     maximize = _sense(content.maximized, names.objectives)
     if forest.codes & JUMPS:
@@ -86,7 +93,7 @@ def _problem(content: Content, names: Names, split: bool, warnings: list[str]) -
     if cases:
         forest, objectives, absolute = cases.forest, cases.objectives, cases.absolute
         names = replace(names, objectives=_case_names(cases.origins, names.objectives))
-    return Problem(
+    problem = Problem(
         Expressions(forest, objectives),
         Expressions(forest, content.rows),
         content.x0,
@@ -95,9 +102,10 @@ def _problem(content: Content, names: Names, split: bool, warnings: list[str]) -
         names,
         maximize,
         absolute,
-        tuple(warnings),
+        (*content.warnings, *warnings),
         typical,
     )
+    return problem, cases.origins if cases else range(len(content.maximized))
 
 
 def _sense(maximized: list[bool], names: Sequence[str]) -> bool:
