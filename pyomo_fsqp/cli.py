@@ -18,11 +18,12 @@ import numpy as np
 
 from pyomo_fsqp.api import TEE_LEVEL, run
 from pyomo_fsqp.errors import InputError
-from pyomo_fsqp.ipopt import CrossCheck, Verdict, cross_check
+from pyomo_fsqp.ipopt import Verdict, follow_up
 from pyomo_fsqp.ipopt_run import require_cyipopt
 from pyomo_fsqp.nl.reader import load_nl
 from pyomo_fsqp.nl.sol import write_sol
 from pyomo_fsqp.options import ALIASES, DECLARATIONS, parse_options
+from pyomo_fsqp.options.domains import flag
 from pyomo_fsqp.report.log import TABLE
 from pyomo_fsqp.report.result import Result
 from pyomo_fsqp.result import Status
@@ -69,14 +70,19 @@ def _parser() -> argparse.ArgumentParser:
         epilog=_EPILOG,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
+        add_help=False,
     )
     parser.add_argument("file", metavar="FILE", help="text or binary NL; names come from FILE.row and FILE.col")
-    parser.add_argument("settings", nargs="*", metavar="option=value", help="or --option value; fsqp -= lists them")
+    parser.add_argument(
+        "settings", nargs="*", default=[], metavar="option=value", help="or --option value; fsqp -= lists them"
+    )
     parser.add_argument("--json", action="store_true", help="print the result as JSON, and any log on stderr")
     parser.add_argument("--plot", metavar="FILE", help="draw the solve's progress (.png, .svg, .pdf)")
-    parser.add_argument("--cross-check", action="store_true", help="solve with Ipopt too, and compare")
+    parser.add_argument("--cross-check", "--cross_check", action="store_true", help="solve with Ipopt too, and compare")
     parser.add_argument("-AMPL", dest="ampl", action="store_true", help="act as an AMPL solver: write FILE.sol")
     parser.add_argument("-s", dest="sol", action="store_true", help="write FILE.sol, and otherwise act as usual")
+    parser.add_argument("-e", action="store_true", help=argparse.SUPPRESS)  # AMPL's "do not echo options": none are
+    parser.add_argument("-h", "--help", "-?", action="help", help="show this message")
     parser.add_argument("-v", "--version", action="version", version=f"pyomo-fsqp {__version__}")
     for name in (*DECLARATIONS, *ALIASES):
         spellings = dict.fromkeys((f"--{name}", f"--{name.replace('_', '-')}"))
@@ -153,35 +159,37 @@ def _environment_settings(text: str) -> list[tuple[str, str]]:
 def _solve(arguments: argparse.Namespace) -> int:
     options: dict[str, Any] = _options(arguments)
     wants_sol = options.pop("wantsol", "0") in set("13579") or arguments.ampl or arguments.sol
+    wants_check = flag("cross_check", options.pop("cross_check", False)) or arguments.cross_check
     if "print_level" not in parse_options(options).given:
         options["print_level"] = 0 if arguments.json else TEE_LEVEL if arguments.ampl else TABLE
-    if arguments.cross_check:
+    if wants_check:
         require_cyipopt()
     path = _nl_path(arguments.file, arguments.ampl)
     problem, header = load_nl(path)
     result = run(problem, options, streams=[sys.stderr if arguments.json else sys.stdout])
     if wants_sol:
         write_sol(path.removesuffix(".nl") + ".sol", result, header.options)
-    interrupted = result.status is Status.INTERRUPTED
-    check = cross_check(problem, result) if arguments.cross_check and not interrupted else None
+    if wants_check:
+        result.cross_check = follow_up(problem, result, [] if arguments.json else [sys.stdout])
     if arguments.json:
-        print(json.dumps(_report(result, check), indent=1))
-    elif check:
-        print(f"\n{check}")
+        print(json.dumps(_report(result), indent=1))
     sys.stdout.flush()
     if arguments.plot:
         _plot(result, arguments.plot)
-    if arguments.ampl:
-        return SOLVED
-    if result.success and check and check.verdict is Verdict.DISAGREE:
+    return SOLVED if arguments.ampl else _exit_code(result)
+
+
+def _exit_code(result: Result) -> int:
+    if result.success and result.cross_check and result.cross_check.verdict is Verdict.DISAGREE:
         return DISAGREEMENT
     return EXIT_CODES.get(result.status, FAILED)
 
 
 def _nl_path(given: str, is_stub: bool) -> str:
     """AMPL names a stub, to which .nl is added. A person usually names the file."""
-    exact = os.path.isfile(given) and not (is_stub and os.path.isfile(given + ".nl"))
-    return given if exact or given.endswith(".nl") else given + ".nl"
+    if os.path.isfile(given + ".nl") and (is_stub or not os.path.isfile(given)):
+        return given + ".nl"
+    return given if os.path.exists(given) or given.endswith(".nl") else given + ".nl"
 
 
 def _plot(result: Result, path: str) -> None:
@@ -192,10 +200,10 @@ def _plot(result: Result, path: str) -> None:
         raise InputError(f"cannot write the plot {path}: {error}") from None
 
 
-def _report(result: Result, check: CrossCheck | None) -> dict[str, Any]:
+def _report(result: Result) -> dict[str, Any]:
     report = {name: _plain(getattr(result, name)) for name in _REPORTED}
     report["names"] = _plain(result.names)
-    if check:
+    if check := result.cross_check:
         report["cross_check"] = {"verdict": check.verdict.value, "report": str(check)}
     return report
 

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 
-from pyomo_fsqp.api import solve
-from pyomo_fsqp.errors import InputError
-from pyomo_fsqp.ipopt_run import TOL, IpoptAnswer, require_cyipopt, solve_with_ipopt
+from pyomo_fsqp.errors import FsqpWarning, InputError
+from pyomo_fsqp.ipopt_run import TOL, IpoptAnswer, solve_with_ipopt
 from pyomo_fsqp.problem.contract import Problem, Vector
 from pyomo_fsqp.result import Outcome, Status
 
@@ -75,21 +75,27 @@ class CrossCheck:
         return "\n".join([f"Cross-check with Ipopt: {self.verdict}. {self.reason}", *lines])
 
 
+def follow_up(problem: Problem, result: Outcome, streams: Sequence[TextIO]) -> CrossCheck | None:
+    """The solve option `cross_check`: the report goes to `streams`, its verdict into the notes, and a disagreement
+    is also a warning. None if there is nothing to compare, or if the user wants to stop."""
+    if not problem.n or result.status is Status.INTERRUPTED:
+        return None
+    check = cross_check(problem, result)
+    result.notes.append(f"Cross-check with Ipopt: {check.verdict}.")
+    for stream in streams:
+        print(f"\n{check}", file=stream)
+    if check.verdict is Verdict.DISAGREE:
+        warnings.warn(f"the cross-check with Ipopt disagrees: {check.reason}", FsqpWarning, stacklevel=3)
+    return check
+
+
 def cross_check(
-    problem: Problem,
-    result: Outcome | None = None,
-    *,
-    tee: bool = False,
-    ipopt_options: Mapping[str, Any] | None = None,
-    **options: Any,
+    problem: Problem, result: Outcome, tee: bool = False, ipopt_options: Mapping[str, Any] | None = None
 ) -> CrossCheck:
-    """Compare `result`, or else a solve with these options, with Ipopt's answers. Only `tee` prints anything."""
-    require_cyipopt()
+    """Compare `result` with Ipopt's answers. Only `tee` prints anything."""
     if not problem.n:
         raise InputError("there is nothing to cross-check: the problem has no free variables")
-    if result is None:
-        result = solve(problem, **options)
-    elif (len(result.x), len(result.duals)) != (problem.n, problem.m):
+    if (len(result.x), len(result.duals)) != (problem.n, problem.m):
         raise InputError("the result to be cross-checked is not of this problem: their sizes differ")
     problem = replace(problem, absolute=result.absolute)  # the option `mode` may have asked for it
     # With its default barrier updates Ipopt can circle for thousands of iterations on an infeasible problem.

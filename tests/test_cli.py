@@ -227,3 +227,14 @@ def test_pyomo_solve(folder):
     solution = json.loads((folder / "results.json").read_text())["Solution"][1]
     assert solution["Status"] == "optimal"
     assert [solution["Variable"][f"x[{i}]"]["Value"] for i in "ab"] == pytest.approx([0.6, 0.8], abs=1e-6)
+
+
+def test_the_cross_check_is_an_option_too_for_those_who_cannot_pass_flags(fsqp):
+    code, out, _ = fsqp("box", "-AMPL", "-e", "cross_check=yes", "timelimit=60")
+    assert code == 0 and "Cross-check with Ipopt: agree" in out
+    assert "Cross-check" not in fsqp("box", "cross_check=0")[1]
+
+
+def test_errors_name_what_was_given(fsqp):
+    assert fsqp()[2] == "fsqp: error: the following arguments are required: FILE; see fsqp --help\n"
+    assert "cannot read .: " in fsqp(".")[2]

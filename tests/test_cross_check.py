@@ -88,8 +88,9 @@ def test_both_find_a_model_infeasible():
 def test_as_a_solve_option(factory, keywords, capsys):
     m, solver = hs71(), factory("fsqp")
     solver.solve(m, tee=True, **keywords)
-    assert solver.last_cross_check.verdict == "agree" and pyo.value(m.cost) == approx(HS71)
-    assert solver.last_cross_check.from_start.ipopt.iterations > solver.last_cross_check.from_answer.ipopt.iterations
+    check = solver.last_result.cross_check
+    assert check.verdict == "agree" and pyo.value(m.cost) == approx(HS71)
+    assert check.from_start.ipopt.iterations > check.from_answer.ipopt.iterations
     assert "Cross-check with Ipopt: agree" in capsys.readouterr().out
 
 

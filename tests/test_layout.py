@@ -11,9 +11,10 @@ PACKAGE = Path(pyomo_fsqp.__file__).parent
 LAYERS = [
     {"__init__", "__main__"},
     {"plugin", "cli", "scipy_api"},
-    {"ipopt", "ipopt_run", "multistart"},
+    {"multistart"},
     {"api"},
     {"report"},
+    {"ipopt", "ipopt_run"},
     {"engine"},
     {"nl"},
     {"qp"},

@@ -227,7 +227,7 @@ def test_tee_and_logfile_get_the_same_log(solver, tmp_path, capsys):
 
 
 def test_kept_files_can_be_solved_again(solver, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(TempfileManager, "tempdir", str(tmp_path))
+    monkeypatch.setattr(TempfileManager.main_thread, "tempdir", str(tmp_path))
     solver.solve(hs71(), keepfiles=True, symbolic_solver_labels=True)
     assert sorted(path.suffix for path in tmp_path.iterdir()) == [".col", ".log", ".nl", ".row", ".sol"]
     (path,) = tmp_path.glob("*.nl")
@@ -235,7 +235,7 @@ def test_kept_files_can_be_solved_again(solver, tmp_path, monkeypatch, capsys):
     again = pyomo_fsqp.solve(pyomo_fsqp.read_nl(path))
     assert again.objective == approx(HS71) and list(again.names.rows) == ["product", "sphere"]
     NewFactory("fsqp").solve(hs71(), working_dir=tmp_path / "new")
-    assert [path.suffix for path in (tmp_path / "new").iterdir()] == [".nl"]
+    assert {path.suffix for path in (tmp_path / "new").iterdir()} == {".nl", ".log", ".sol"}
 
 
 def test_a_warm_start_saves_iterations_and_starts_from_the_models_values(solver):

@@ -188,3 +188,37 @@ def test_beside_an_objective_it_is_an_error():
     m.cost = pyo.Objective(expr=m.x)
     with pytest.raises(InputError, match=r"'worst'.*'cost'"):
         solve(m)
+
+
+def test_a_rule_may_follow_the_sets_without_its_keyword():
+    m = plane()
+    m.worst = Minimax(range(101), line_error, absolute=True)
+    assert solve(m).objective == approx(1 / 8)
+
+
+def test_an_answer_on_the_kink_of_an_abs_within_a_case():
+    m = plane(3, 1)
+    m.worst = Minimax({"linear": m.y - 5, "kinked": abs(m.x - 1) + m.y**2 + 1, "slack": (m.y - 0.1) ** 2})
+    result = solve(m)
+    assert values(m) == approx([1, 0], abs=1e-7)
+    assert m.worst.weights == approx({"linear": 0, "kinked": 1, "slack": 0})
+    assert list(result.names.objectives) == ["worst[linear]", "worst[kinked][0]", "worst[kinked][1]", "worst[slack]"]
+    assert result.objectives == approx([-5, 1, 1, 0.01], abs=1e-7)
+
+
+def test_an_exact_fit_with_weighted_absolute_values():
+    m = plane(3, 1)
+    m.worst = Minimax([0, 0.5, 1, 2], rule=lambda m, t: abs(m.y * pyo.exp(m.x * t) - 2 * np.exp(t)), weights=2)
+    solve(m)
+    assert values(m) == approx([1, 2])
+
+
+def test_under_the_scaling_transformation():
+    m = line_fit()
+    m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    m.scaling_factor.update([(m.x, 4), (m.worst, 10)])
+    scaling = pyo.TransformationFactory("core.scale_model")
+    scaled = scaling.create_using(m)
+    assert solve(scaled).objective == approx(10 / 8) == pyo.value(scaled.scaled_worst[0])
+    scaling.propagate_solution(scaled, m)
+    assert values(m) == approx([-1 / 8, 1])

@@ -1,7 +1,7 @@
 """Pyomo's own tests of any solver, run from the installed Pyomo.
 
 Its test methods are generated for each of its solvers. The plain methods are recovered, and called with ours.
-Those for integer, SOS or NL-presolve solvers do not apply: they are the ones not generated for Ipopt, and one more.
+Those that are not generated for Ipopt are for integer or SOS solvers, and do not apply.
 """
 
 import inspect
@@ -14,8 +14,8 @@ from pyomo.opt import SolverFactory as LegacySolverFactory
 import pyomo_fsqp  # noqa: F401 (registers the solver)
 
 SOLVER = SolverFactory.get_class("fsqp")
-# It expects "locally infeasible" for linear rows, which we prove infeasible, as its other tests demand.
-NOT_APPLICABLE = {"test_presolve_with_zero_coef"}
+# Of a solver without presolve it expects only "locally infeasible" for linear rows. We give a proof, as presolve does.
+ONLY_WITH_PRESOLVE = "test_presolve_with_zero_coef"
 
 
 def methods():
@@ -25,7 +25,7 @@ def methods():
             if name.endswith("_ipopt"):
                 plain = inspect.getclosurevars(method).nonlocals["func"]
                 found[f"{case.__name__}.{plain.__name__}"] = case, plain
-    return {name: pair for name, pair in found.items() if pair[1].__name__ not in NOT_APPLICABLE}
+    return found
 
 
 METHODS = methods()
@@ -40,5 +40,5 @@ def test_generic(name, monkeypatch):
     case, method = METHODS[name]
     monkeypatch.setattr(generic, "dual_solvers", [("fsqp", SOLVER)], raising=False)
     monkeypatch.setitem(LegacySolverFactory._cls, "fsqp_v2", LegacySolverFactory.get_class("fsqp"))
-    arguments = ("fsqp", SOLVER, False)
+    arguments = ("fsqp", SOLVER, method.__name__ == ONLY_WITH_PRESOLVE)
     method(case(), *arguments[: method.__code__.co_argcount - 1])

@@ -97,3 +97,22 @@ def test_under_a_solver_manager_and_the_scaling_transformation():
         manager.solve(scaled, opt="fsqp")
     scaling.propagate_solution(scaled, m)
     assert pyo.value(m.cost) == approx(HS71)
+
+
+def test_mindtpy_takes_our_name_and_still_refuses_unknown_ones():
+    for name in ("mindtpy", "mindtpy.oa"):
+        config = pyo.SolverFactory(name).CONFIG
+        assert config({"nlp_solver": "fsqp"}).nlp_solver == "fsqp"
+        with pytest.raises(ValueError, match="not in domain"):
+            config({"nlp_solver": "fsqq"})
+
+
+def test_as_the_nlp_solver_of_mindtpy():
+    pytest.importorskip("highspy")
+    m = plane()
+    m.x.domain, m.x.bounds, m.y.bounds = pyo.Integers, (0, 5), (0, 5)
+    m.gain = pyo.Objective(expr=m.x + m.y, sense=pyo.maximize)
+    m.disc = pyo.Constraint(expr=m.x**2 + m.y**2 <= 12)
+    results = pyo.SolverFactory("mindtpy").solve(m, mip_solver="appsi_highs", nlp_solver="fsqp")
+    assert results.solver.termination_condition == pyo.TerminationCondition.optimal
+    assert [m.x.value, m.y.value] == approx([2, 8**0.5])

@@ -80,6 +80,7 @@ ALIASES = {
     "nlp_upper_bound_inf": _same_as("Ipopt", "infinite_bound"),
     "maxit": _same_as("Ipopt", "max_iter"),
     "outlev": _same_as("Ipopt", "print_level"),
+    "timelimit": _same_as("Pyomo", "time_limit"),
 }
 
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_fsqp.errors import InputError
 from pyomo_fsqp.problem.contract import Vector
 
 
@@ -44,6 +45,14 @@ def integer(description: str, accept: Callable[[int], bool]) -> Domain:
 
 def choice(*choices: str) -> Domain:
     return Domain("one of " + ", ".join(choices), lambda value: choices[choices.index(str(value).lower())])
+
+
+def flag(name: str, value: Any) -> bool:
+    """A switch of one of the ways in, which may come as text."""
+    word = str(value).lower()
+    if word not in ("true", "yes", "1", "false", "no", "0"):
+        raise InputError(f"option {name!r} must be true or false, not {value!r}")
+    return word in ("true", "yes", "1")
 
 
 def _scales(value: Any) -> Vector:

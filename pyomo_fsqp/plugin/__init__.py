@@ -7,6 +7,7 @@ from pyomo.opt import SolverFactory as LegacySolverFactory
 
 from pyomo_fsqp.plugin.epigraph import Epigraph
 from pyomo_fsqp.plugin.legacy import LegacySolver
+from pyomo_fsqp.plugin.mindtpy import join_mindtpy
 from pyomo_fsqp.plugin.minimax import Minimax
 from pyomo_fsqp.plugin.solver import Solver
 from pyomo_fsqp.plugin.tools import cross_check, multistart
@@ -19,3 +20,4 @@ SolverFactory.register("fsqp", doc=_DOC)(Solver)
 LegacySolverFactory.register("fsqp", doc=_DOC)(LegacySolver)
 TransformationFactory.register("fsqp.epigraph", doc="Write each Minimax in epigraph form.")(Epigraph)
 teach_max_and_min()
+join_mindtpy()

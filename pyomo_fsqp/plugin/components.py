@@ -107,5 +107,5 @@ def refuse_discrete(variables: list[Any]) -> None:
             kind = "binary (integer)" if variable.is_binary() else "integer"
             raise InputError(
                 f"variable '{variable.name}' is {kind}: {DISCRETE}. "
-                "Fix it, or relax it with the transformation 'core.relax_integer_vars'"
+                "Fix it, relax it with the transformation 'core.relax_integer_vars', or use fsqp within MindtPy"
             )

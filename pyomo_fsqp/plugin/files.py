@@ -1,35 +1,57 @@
-"""The files that a solve writes when asked to keep them. Otherwise it writes none."""
+"""The files that a solve writes when asked to. Otherwise it writes none."""
 
 from __future__ import annotations
 
 import os
 import tempfile
+from dataclasses import dataclass, field
 from pathlib import Path
 
+from pyomo_fsqp.errors import InputError
+from pyomo_fsqp.nl.sol import write_sol
 from pyomo_fsqp.plugin.names import ComponentNames
 from pyomo_fsqp.plugin.translation import Translation
+from pyomo_fsqp.result import Outcome
 
 
-class KeptFiles:
-    """Files with one new stem in a folder: .nl, with `labels` also .row and .col, and what else is asked for."""
+@dataclass
+class Files:
+    log: str | os.PathLike[str] | None
+    solution: str | os.PathLike[str] | None
+    folder: str | os.PathLike[str] | None
+    """Where to keep, under one new stem, the .nl file, and the log and solution if they have no path of their own."""
+    labels: bool
+    """Whether to keep .row and .col too."""
+    announce: bool
+    problem: list[str] = field(default_factory=list)
 
-    def __init__(self, folder: str | os.PathLike[str], labels: bool) -> None:
-        self._folder, self._labels = Path(folder), labels
-        self.paths: list[Path] = []
+    def __post_init__(self) -> None:
+        for path in (self.log, self.solution):  # found out now, and not after a long solve
+            if path is not None and (Path(path).is_dir() or not Path(path).parent.is_dir()):
+                raise InputError(f"cannot write {path}: it is not a file in a folder that exists")
 
     def write_problem(self, translation: Translation) -> None:
-        self._folder.mkdir(parents=True, exist_ok=True)
-        descriptor, name = tempfile.mkstemp(".nl", "fsqp-", self._folder)
+        if self.folder is None:
+            return
+        Path(self.folder).mkdir(parents=True, exist_ok=True)
+        descriptor, name = tempfile.mkstemp(".nl", "fsqp-", self.folder)
         with open(descriptor, "w", encoding="utf-8", newline="\n") as stream:
             stream.write(translation.text)
-        self.paths.append(Path(name))
-        if self._labels:
+        stem = name.removesuffix(".nl")
+        self.problem = [name]
+        self.log, self.solution = self.log or f"{stem}.log", self.solution or f"{stem}.sol"
+        if self.labels:
             rows = translation.written + translation.written_objectives
-            for suffix, components in ((".row", rows), (".col", translation.variables)):
+            for path, components in ((f"{stem}.row", rows), (f"{stem}.col", translation.variables)):
                 names = ComponentNames(components, translation.model)
-                self.paths.append(self.beside(suffix))
-                self.paths[-1].write_text("".join(f"{name}\n" for name in names), encoding="utf-8")
+                Path(path).write_text("".join(f"{name}\n" for name in names), encoding="utf-8")
+                self.problem.append(path)
 
-    def beside(self, suffix: str) -> Path:
-        """The path of a further file. `write_problem` comes first."""
-        return self.paths[0].with_suffix(suffix)
+    def write_answer(self, result: Outcome, log: str) -> None:
+        if self.announce and self.problem:
+            print(f"Solver log file: '{self.log}'\nSolver solution file: '{self.solution}'")
+            print(f"Solver problem files: {tuple(self.problem)}")
+        if self.log is not None:
+            Path(self.log).write_text(log, encoding="utf-8")
+        if self.solution is not None:
+            write_sol(os.fspath(self.solution), result, [])

@@ -6,18 +6,11 @@ It builds on `OptSolver`, as Ipopt's does, and not on Pyomo's wrapper of the new
 
 from __future__ import annotations
 
-import io
 import math
-import sys
-import tempfile
-import time
-from collections.abc import Sequence
-from pathlib import Path
+import os
+from functools import cached_property
 from typing import Any
 
-from pyomo.common.tempfiles import TempfileManager
-from pyomo.contrib.solver.common.config import TextIO_or_Logger
-from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo.core.base import SymbolMap, maximize, minimize
 from pyomo.core.base.PyomoModel import ModelSolutions
 from pyomo.core.base.suffix import active_import_suffix_generator
@@ -25,110 +18,53 @@ from pyomo.core.kernel.block import IBlock
 from pyomo.core.kernel.suffix import import_suffix_generator
 from pyomo.opt import OptSolver, Solution, SolverResults, SolverStatus
 
-from pyomo_fsqp.errors import InputError
-from pyomo_fsqp.nl.sol import write_sol
+from pyomo_fsqp.nl.sol import SOLVE_RESULTS
+from pyomo_fsqp.plugin.config import chosen, declare_config
 from pyomo_fsqp.plugin.endings import ENDINGS
-from pyomo_fsqp.plugin.files import KeptFiles
-from pyomo_fsqp.plugin.runner import VERSION, Request, Runner, merge_options
+from pyomo_fsqp.plugin.request import Request, merge
+from pyomo_fsqp.plugin.runner import Runner, wants_loading
 from pyomo_fsqp.plugin.solution import VARIABLE_SUFFIXES, row_duals, variable_suffix
 from pyomo_fsqp.plugin.translation import Translation
-from pyomo_fsqp.plugin.writer import KEYWORDS
 from pyomo_fsqp.result import Outcome, Status
 
-# What scripts pass to the factory to find an executable. There is none here, so they are accepted and unused.
-LOCATING = ("executable", "solver_io", "validate", "solver", "type", "doc")
+FROM_FACTORY = ("solver", "type", "doc")  # keywords by which Pyomo tells a generic solver class what it stands for
 CAPABILITIES = ("linear", "quadratic_objective", "quadratic_constraint")
 
 
 class LegacySolver(Runner, OptSolver):
-    """Feasible SQP, in this process. `options` holds the options of every solve; those given to `solve` hold once."""
+    """Feasible SQP. `config` and `options` hold the settings of every solve; those given to `solve` hold once."""
 
-    def __init__(self, name: str = "fsqp", writer_config: Any = None, **keywords: Any) -> None:
+    def __init__(self, name: str = "fsqp", **keywords: Any) -> None:
         super().__init__(type="fsqp", name=name)
-        given = {key: setting for key, setting in keywords.items() if key not in LOCATING}
-        self.set_options(merge_options(given.pop("options", None), given.pop("solver_options", None), given))
-        self._writer_config = dict(writer_config or {})
+        self.set_options(merge({key: setting for key, setting in keywords.items() if key not in FROM_FACTORY}))
         self._capabilities.update(dict.fromkeys(CAPABILITIES, True))
 
-    def version(self) -> tuple[int, ...]:
-        return VERSION
+    @cached_property
+    def config(self) -> Any:
+        """As in the new interface. It is made on first use, since it costs as much as a small solve."""
+        config = declare_config()
+        config.raise_exception_on_nonoptimal_result = False
+        return config
 
     def warm_start_capable(self) -> bool:
         return True
 
-    def solve(
-        self,
-        model: Any,
-        *,
-        tee: Any = False,
-        logfile: Any = None,
-        solnfile: Any = None,
-        keepfiles: bool = False,
-        load_solutions: bool = True,
-        suffixes: Sequence[str] | None = None,
-        report_timing: bool = False,
-        raise_exception_on_nonoptimal_result: bool = False,
-        **keywords: Any,
-    ) -> Any:
-        """Solve the model. The other keywords are `options`, `options_string`, `timelimit`, `callback`, `warmstart`,
-        `cross_check`, the NL writer's settings (alone or as `writer_config`) and single options."""
-        began = time.perf_counter()
-        request = self._request(keywords)
-        log = io.StringIO()
-        request.streams = [sys.stdout] if tee is True else TextIO_or_Logger(tee) if tee else []
-        if logfile is not None or keepfiles:
-            request.streams.append(log)
-        if keepfiles:
-            labels = bool(request.writer.get("symbolic_solver_labels"))
-            request.files = KeptFiles(TempfileManager.tempdir or tempfile.gettempdir(), labels)
-        try:
-            translation, result = self._run(model, request)
-        except Exception as error:
-            if hasattr(error, "fsqp_result"):  # a simulator raised. Bad input leaves the user's files as they were.
-                self._write_files(error.fsqp_result, request.files, log.getvalue(), logfile, solnfile)
-            raise
-        try:
+    def solve(self, model: Any, **keywords: Any) -> Any:
+        """Solve the model. The keywords are those that Ipopt's solver takes (`tee`, `options`, `load_solutions`, ...),
+        `callback`, `warmstart`, `cross_check`, the NL writer's settings, and single options."""
+        request = Request.of(chosen(self.config) if "config" in vars(self) else {}, self.options, keywords)
+        with self._solved(model, request) as (translation, result):
             results = _results(result)
-            if raise_exception_on_nonoptimal_result and not result.success:
-                raise NoOptimalSolutionError(f"fsqp found no optimal solution: {result.message}")
             if translation is not None and result.status is not Status.UNBOUNDED:
-                _attach(results, translation, result, {*(suffixes or ()), *_imported(model)})
-            if load_solutions:
+                _attach(results, translation, result, {*request.suffixes, *_imported(model)})
+            if wants_loading(request, result):
                 _load(model, results)
-            if check := self._cross_check(translation, result, request):
-                results.solver.cross_check = str(check.verdict)
-        finally:
-            self._write_files(result, request.files, log.getvalue(), logfile, solnfile)
-        if report_timing:
-            print(f"      {result.seconds:6.2f} seconds required for solver")
-            print(f"      {time.perf_counter() - began - result.seconds:6.2f} seconds required for Pyomo")
+        if result.cross_check:
+            results.solver.cross_check = str(result.cross_check.verdict)
+        files = request.files  # scripts look for kept files under these names of Pyomo's
+        self._problem_files = tuple(files.problem)
+        self._log_file, self._soln_file = (path and os.fspath(path) for path in (files.log, files.solution))
         return results
-
-    def _write_files(self, result: Outcome, kept: KeptFiles | None, log: str, logfile: Any, solnfile: Any) -> None:
-        if kept is not None and kept.paths:
-            self._problem_files = tuple(map(str, kept.paths))
-            logfile, solnfile = logfile or kept.beside(".log"), solnfile or kept.beside(".sol")
-            print(f"Solver log file: '{logfile}'\nSolver solution file: '{solnfile}'")
-            print(f"Solver problem files: {self._problem_files}")
-        self._log_file, self._soln_file = logfile and str(logfile), solnfile and str(solnfile)
-        if logfile is not None:
-            Path(logfile).write_text(log, encoding="utf-8")
-        if solnfile is not None:
-            write_sol(str(solnfile), result, [])
-
-    def _request(self, keywords: dict[str, Any]) -> Request:
-        keywords.pop("solver_io", None)
-        writer = {**self._writer_config, **(keywords.pop("writer_config", None) or {})}
-        writer.update(keywords.pop("io_options", None) or {})
-        writer.update((name, keywords.pop(name)) for name in KEYWORDS.intersection(keywords))
-        options = [keywords.pop(name, None) for name in ("options", "solver_options", "options_string")]
-        try:
-            parsed = [self._options_string_to_dict(some) if isinstance(some, str) else some for some in options]
-        except ValueError as error:
-            raise InputError(str(error)) from None
-        request = Request.of(merge_options(self.options, *parsed, keywords))
-        request.writer = writer
-        return request
 
 
 def _results(result: Outcome) -> Any:
@@ -145,6 +81,7 @@ def _results(result: Outcome) -> Any:
     # Even after a failure a feasible point is of use, and Pyomo would refuse to load it after an error.
     rescued = ending.legacy_status == SolverStatus.error and result.feasible
     solver.status = SolverStatus.warning if rescued else ending.legacy_status
+    solver.id = SOLVE_RESULTS[result.status]
     solver.error_rc, solver.time, solver.iterations = 0, result.seconds, result.iterations
     return results
 

@@ -19,7 +19,7 @@ from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.initializer import Initializer
 from pyomo.core.base.objective import ScalarObjective
 from pyomo.core.base.set import SetData
-from pyomo.core.expr import AbsExpression, MaxExpression, MinExpression, value
+from pyomo.core.expr import AbsExpression, MaxExpression, MinExpression, ProductExpression, is_constant, value
 from pyomo.core.pyomoobject import PyomoObject
 
 from pyomo_fsqp.errors import InputError
@@ -41,10 +41,10 @@ def cases_of(objective: Any) -> Cases | None:
     """The cases of a `Minimax`, or of a plain objective that minimises a max or maximises a min. Else None."""
     if isinstance(objective, Minimax):
         objective._follow_index_set()
-    worst = objective.expr
+    worst, factor = _unscaled(objective.expr)
     if not isinstance(worst, MaxExpression if objective.sense == minimize else MinExpression):
         return None
-    terms = worst.args
+    terms = _terms(worst, factor)
     if not terms:
         raise InputError(f"Minimax '{objective.name}' is empty: it needs at least one case")
     keyed = isinstance(objective, Minimax) and len(objective._keys) == len(terms)
@@ -52,6 +52,22 @@ def cases_of(objective: Any) -> Cases | None:
     if objective.sense == minimize and all(isinstance(term, AbsExpression) for term in terms):
         return Cases(keys, [term.args[0] for term in terms], absolute=True)
     return Cases(keys, terms, absolute=False)
+
+
+def _unscaled(expr: Any) -> tuple[Any, float]:
+    """Without the positive factor that the transformation `core.scale_model` puts before an objective."""
+    if isinstance(expr, ProductExpression) and is_constant(expr.args[0]) and value(expr.args[0]) > 0:
+        return expr.args[1], value(expr.args[0])
+    return expr, 1.0
+
+
+def _terms(worst: Any, factor: float) -> Sequence[Any]:
+    if factor == 1:
+        return worst.args
+    return [
+        AbsExpression((factor * term.args[0],)) if isinstance(term, AbsExpression) else factor * term
+        for term in worst.args
+    ]
 
 
 @ModelComponentFactory.register("The worst of many cases, to be minimized or maximized.")
@@ -82,7 +98,9 @@ class Minimax(ScalarObjective):
         if rule is not None and expr is not None:
             raise InputError("Minimax takes 'rule' or 'expr', not both")
         source = expr if rule is None else rule
-        if source is None:
+        if source is None and len(index_sets) > 1 and _is_rule(index_sets[-1]):
+            source, index_sets = index_sets[-1], index_sets[:-1]
+        elif source is None:
             source, index_sets = index_sets[0] if len(index_sets) == 1 else index_sets, ()
         super().__init__(**kwargs)
         # Any indexed component turns lists and products into Pyomo sets, which the block then adopts.
@@ -107,7 +125,7 @@ class Minimax(ScalarObjective):
         if self._case_set is not None and len(self._case_set) != len(self._indices):
             self._follow_index_set()
         if self._cases is None:
-            terms = self.expr.args
+            terms = _terms(*_unscaled(self.expr))
             expressions = (term.args[0] for term in terms) if self._absolute else terms
             self._cases = dict(zip(self._keys, expressions, strict=True))
         return self._cases
@@ -143,7 +161,7 @@ class Minimax(ScalarObjective):
             raise InputError(f"Minimax '{self.name}' cannot be both absolute and maximised: that is not smooth")
         super().set_sense(sense)
         if self._keys:
-            self._set_terms(self.expr.args)
+            self._set_terms(_terms(*_unscaled(self.expr)))
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         cases_of(self)

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.core.staleflag import StaleFlagManager
 
-from pyomo_fsqp import ipopt
+from pyomo_fsqp import api, ipopt
 from pyomo_fsqp.errors import InputError
+from pyomo_fsqp.ipopt_run import require_cyipopt
 from pyomo_fsqp.multistart import Multistart
 from pyomo_fsqp.multistart import multistart as multistart_problem
 from pyomo_fsqp.plugin.solution import Loader
@@ -34,8 +35,11 @@ def cross_check(
     The model is left as it was. With `result`, that is the answer to be checked. fsqp's options are `options` or
     keywords. `tee` prints Ipopt's logs and the report.
     """
+    require_cyipopt()
     problem = model if isinstance(model, Problem) else _translate(model).problem
-    return ipopt.cross_check(problem, result, tee=tee, ipopt_options=ipopt_options, **{**(options or {}), **more})
+    if result is None:
+        result = api.solve(problem, **{**(options or {}), **more})
+    return ipopt.cross_check(problem, result, tee, ipopt_options)
 
 
 def multistart(

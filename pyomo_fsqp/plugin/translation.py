@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,10 +10,9 @@ from typing import Any
 import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core.base import maximize
 
 from pyomo_fsqp.errors import InputError
-from pyomo_fsqp.nl.reader import parse_nl
+from pyomo_fsqp.nl.reader import parse_with_origins
 from pyomo_fsqp.plugin.components import Components, refuse_discrete, survey
 from pyomo_fsqp.plugin.external import Externals
 from pyomo_fsqp.plugin.grey_box import GreyBox, GreyRow, grey_boxes, variables_of
@@ -20,7 +20,7 @@ from pyomo_fsqp.plugin.minimax import Minimax, cases_of
 from pyomo_fsqp.plugin.names import ComponentNames
 from pyomo_fsqp.plugin.writer import Case, Selection, Writer
 from pyomo_fsqp.problem.combine import Select, stack
-from pyomo_fsqp.problem.contract import Names, Problem, Scales
+from pyomo_fsqp.problem.contract import Indices, Names, Picked, Problem, Scales
 from pyomo_fsqp.result import Outcome
 
 
@@ -40,12 +40,15 @@ class Translation:
     """The objective, or its cases in their own order."""
     written_objectives: list[Any]
     """The same, in the order of the text."""
+    origins: Indices
+    """For each of the problem's objectives, its place in `objectives`. A case that holds an `abs` may give two."""
 
     def note_weights(self, result: Outcome) -> None:
         first = next(iter(self.objectives), None)
         if isinstance(first, Case) and isinstance(first.owner, Minimax):
             keys = (case.key for case in self.objectives)
-            first.owner._note_shares(dict(zip(keys, result.weights.tolist(), strict=True)))
+            shares = np.bincount(self.origins, result.weights)
+            first.owner._note_shares(dict(zip(keys, shares.tolist(), strict=True)))
 
 
 def translate(model: Any, settings: Mapping[str, Any] | None = None) -> Translation:
@@ -61,17 +64,21 @@ def _translate(model: Any, writer: Writer) -> Translation:
     text, info = writer.write(Selection(model, objectives, found.constraints), boxed)
     refuse_discrete(info.variables)
     names = Names(*(ComponentNames(some, model) for some in (info.variables, info.constraints, info.objectives)))
-    has_cases = bool(objectives) and isinstance(objectives[0], Case)
-    problem = parse_nl(text, names, Externals(info.external_function_libraries), split=not has_cases)
-    if has_cases:
-        problem = _in_case_order(problem, info.objectives, ComponentNames(objectives, model), absolute)
+    try:
+        problem, sources = parse_with_origins(text, names, Externals(info.external_function_libraries), not absolute)
+    except InputError as error:  # the user has never seen the text, so its line numbers would only puzzle
+        raise InputError(re.sub(r"^line \d+: ", "", str(error))) from None
+    origins = np.zeros(len(sources), np.intp)
+    if objectives and isinstance(objectives[0], Case):
+        problem, origins = _in_case_order(problem, np.array([info.objectives[i].position for i in sources]))
+        problem = replace(problem, absolute=absolute or problem.absolute)
     boxes = grey_boxes(found.grey_boxes, info.variables) if found.grey_boxes else []
     if boxes:
         problem = _with_grey_boxes(problem, boxes, info.constraints, model)
     if found.exported or boxes:
         problem = replace(problem, scales=_scales(found.exported, info, boxes, next(iter(found.objectives), None)))
     return Translation(
-        model, problem, text, info.variables, info.constraints, found.constraints, objectives, info.objectives
+        model, problem, text, info.variables, info.constraints, found.constraints, objectives, info.objectives, origins
     )
 
 
@@ -84,17 +91,13 @@ def _smooth_objectives(found: Components) -> tuple[list[Any], bool]:
     return [Case(found.objectives[0], position, key, expr) for position, (key, expr) in pairs], cases.absolute
 
 
-def _in_case_order(problem: Problem, written: list[Case], names: ComponentNames, absolute: bool) -> Problem:
+def _in_case_order(problem: Problem, origins: Indices) -> tuple[Problem, Indices]:
     """Undo the writer's moving of the nonlinear objectives to the front."""
-    places = np.argsort([case.position for case in written])
-    moved = np.any(places[1:] < places[:-1])
-    return replace(
-        problem,
-        objectives=Select(problem.objectives, places) if moved else problem.objectives,
-        names=replace(problem.names, objectives=names),
-        maximize=written[0].sense == maximize,
-        absolute=absolute,
-    )
+    if np.all(origins[:-1] <= origins[1:]):
+        return problem, origins
+    places = origins.argsort(kind="stable")
+    names = replace(problem.names, objectives=Picked(problem.names.objectives, places))
+    return replace(problem, objectives=Select(problem.objectives, places), names=names), origins[places]
 
 
 def _with_grey_boxes(problem: Problem, boxes: list[GreyBox], written: list[Any], model: Any) -> Problem:

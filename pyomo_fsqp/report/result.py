@@ -12,9 +12,14 @@ from pyomo_fsqp.result import Outcome
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from pyomo_fsqp.ipopt import CrossCheck
+
 
 class Result(Outcome):
     """What a solve found. `summary()`, `table()` and `plot()` present it."""
+
+    cross_check: CrossCheck | None = None
+    """The comparison with Ipopt, after a solve with `cross_check=True`."""
 
     def __repr__(self) -> str:
         return (
