@@ -14,6 +14,8 @@ from pyomo_fsqp.engine.driver import Solve
 from pyomo_fsqp.engine.method import Stop
 from pyomo_fsqp.engine.progress import Details
 from pyomo_fsqp.errors import FsqpWarning, InputError
+from pyomo_fsqp.ipopt import follow_up
+from pyomo_fsqp.ipopt_run import require_cyipopt
 from pyomo_fsqp.options import Options, parse_options
 from pyomo_fsqp.problem.contract import Problem, Vector
 from pyomo_fsqp.problem.epigraph import recognise
@@ -28,15 +30,25 @@ TEE_LEVEL = 5  # the print level when a log is asked for and no level is given
 
 
 def solve(
-    problem: Problem, callback: Callback | None = None, warm_start: Result | None = None, **options: Any
+    problem: Problem,
+    callback: Callback | None = None,
+    warm_start: Result | None = None,
+    *,
+    cross_check: bool = False,
+    **options: Any,
 ) -> Result:
     """Solve a problem, such as one from `read_nl`.
 
     `callback(iterate)` sees every iterate, and stops the solve by returning true. `warm_start` is an earlier result,
-    whose point, multipliers, penalties and quasi-Newton matrix are reused. If one of the problem's functions raises,
-    the exception carries the best result so far as `fsqp_result`.
+    whose point, multipliers, penalties and quasi-Newton matrix are reused. `cross_check` compares the answer with
+    Ipopt's. If one of the problem's functions raises, the exception carries the best result so far as `fsqp_result`.
     """
-    return run(problem, options, callback, warm_start)
+    if cross_check:
+        require_cyipopt()
+    result = run(problem, options, callback, warm_start)
+    if cross_check:
+        result.cross_check = follow_up(problem, result, [sys.stdout] if options.get("print_level") else [])
+    return result
 
 
 def run(

@@ -11,7 +11,7 @@ from typing import Any, TypedDict
 from pyomo_fsqp.problem.contract import Names, Vector
 
 
-class Status(Enum):
+class Status(str, Enum):
     """Why the solve ended. Whether the point is usable is told by `feasible`."""
 
     OPTIMAL = "optimal"

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from scipy.optimize import brentq
+from scipy.optimize import LinearConstraint, brentq
 
 import pyomo_fsqp
 from models import optimal_control
@@ -134,3 +134,52 @@ def test_the_time_limit_is_watched_inside_phases_and_subproblems(build, ticks, m
     monkeypatch.undo()
     assert result.status is Status.TIME_LIMIT
     assert result.seconds <= ticks + 3
+
+
+def test_solve_can_cross_check():
+    assert solve(chain(6), cross_check=True).cross_check.verdict == "agree"
+
+
+def test_far_more_equations_than_unknowns():
+    m = pyo.ConcreteModel()
+    m.a, m.b = pyo.Var(initialize=1), pyo.Var(initialize=0)
+    times = np.linspace(0, 2, 3000).tolist()
+    m.fit = pyo.Constraint(times, rule=lambda m, t: m.a * pyo.exp(m.b * t) == 3 * np.exp(-0.7 * t))
+    result = solve(m)
+    assert result.success
+    assert sorted(result.x) == pytest.approx([-0.7, 3])
+
+
+def test_linear_rows_whose_columns_differ_hugely_in_size():
+    random = np.random.default_rng(3)
+    units = 10.0 ** np.array([-6, -3, 0, 3, 6])
+    rows, answer = random.normal(size=(5, 5)), random.normal(size=5)
+    sides = LinearConstraint(rows / units, rows @ answer, rows @ answer)
+    result = pyomo_fsqp.minimize(lambda x: x[2], units, jac=lambda x: np.eye(5)[2], constraints=sides)
+    assert result.success
+    assert result.x / units == pytest.approx(answer)
+
+
+def fit(function, interval, degrees, samples):
+    """A rational fit in the monomial basis, written as an epigraph; its errors and its denominators."""
+    m = pyo.ConcreteModel()
+    m.p = pyo.Var(range(degrees[0] + 1), initialize=lambda _, j: float(j == 0))
+    m.q = pyo.Var(range(1, degrees[1] + 1), initialize=0)
+    m.t = pyo.Var(initialize=0)
+    points = np.linspace(*interval, samples).tolist()
+    below = [1 + sum(m.q[j] * s**j for j in m.q) for s in points]
+    errors = [sum(m.p[j] * s**j for j in m.p) / q - function(s) for s, q in zip(points, below, strict=True)]
+    m.cost = pyo.Objective(expr=m.t)
+    m.rows = pyo.Constraint(range(samples), [1, -1], rule=lambda m, i, sign: sign * errors[i] <= m.t)
+    pyo.assert_optimal_termination(pyo.SolverFactory("fsqp").solve(m))
+    return (np.array([pyo.value(term) for term in terms]) for terms in (errors, below))
+
+
+@pytest.mark.parametrize(
+    ("function", "interval", "degrees"), [(np.sqrt, (0.05, 1), (12, 0)), (np.log, (0.1, 2), (3, 3))]
+)
+def test_an_ill_conditioned_fit_equioscillates_without_a_pole(function, interval, degrees):
+    errors, denominators = fit(function, interval, degrees, 600)
+    signs = np.sign(errors[np.abs(errors) > 0.999 * np.abs(errors).max()])
+    assert np.count_nonzero(np.diff(signs)) >= sum(degrees) + 1
+    assert denominators.min() > 0

@@ -10,6 +10,7 @@ from pyomo_fsqp.engine.progress import Progress
 from pyomo_fsqp.qp.matrices import largest
 from pyomo_fsqp.result import Counts, Status
 
+SHARPENINGS = 6  # of the differences: more than they have ways to improve
 DIVERGENCE = 1e20  # growth of x or of the objective, from the start's size, that is taken for unboundedness
 
 
@@ -27,37 +28,43 @@ class Descent:
         """Iterate until the method has converged or the goal is reached. Every other ending raises `Stop`."""
         method, progress = self.method, self.progress
         step: Step | None = None
-        fresh = True
+        fresh, stalls = True, 0
         while not self.has_arrived():
             self.offer()
-            method.error = math.nan
             try:
-                converged = method.converged(self.point) and method.error <= method.tolerance
+                converged = self._converged()
             except Stop:
                 self.report(step)
                 progress.check_limits()
                 raise
-            if method.error < self.closest[0]:
-                self.closest = method.error, self.point, method.multipliers
             if fresh:
                 self.report(step)
-            differences = method.evaluator.differences
-            if converged and differences is not None and differences.provisional and self._sharpen_differences():
-                fresh = False
-                continue
             if converged:
                 return
             progress.check_limits()
             self._check_divergence()
             step = method.step(self.point)
-            fresh = step is not None
+            fresh, stalls = step is not None, stalls + (step is None)
             if step is not None:
                 self.point = step.point
                 method.scale.learn(step.point)
                 progress.iteration += 1
-            elif not self._sharpen_differences():
+            elif stalls > SHARPENINGS or not self._sharpen_differences():
                 progress.check_clock()
                 raise Stop(Status.STALLED, "the search found no better point")
+
+    def _converged(self) -> bool:
+        """The method's verdict, which must pass the optimality check on derivatives that are beyond doubt."""
+        method, differences = self.method, self.method.evaluator.differences
+        for _ in range(SHARPENINGS):
+            method.error = math.nan
+            converged = method.converged(self.point) and method.error <= method.tolerance
+            if method.error < self.closest[0]:
+                self.closest = method.error, self.point, method.multipliers
+            if not (converged and differences and differences.provisional and self._sharpen_differences()):
+                return converged
+        method.converged(self.point)  # the next step starts from what this prepares
+        return False
 
     def has_arrived(self) -> bool:
         return False

@@ -21,7 +21,7 @@ from pyomo_fsqp.problem.contract import Problem
 from pyomo_fsqp.problem.verification import verify
 from pyomo_fsqp.result import Memory, Outcome, Status
 
-RESTORATIONS = 20  # each cuts the equalities' violation tenfold
+RESTORATIONS = 20  # each cuts the equalities' violation a hundredfold
 
 
 class Solve:

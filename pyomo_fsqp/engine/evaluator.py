@@ -148,6 +148,15 @@ class Evaluator:
             outside[self.linear_rows] = ~(excess[self.linear_rows] <= self.linear_tolerances(point.x))
         return outside
 
+    def keeps_linear_rows(self, x: Vector) -> bool:
+        """Whether the point nearest x within the bounds does. No other row is evaluated."""
+        if self.nonlinear_count == self.m:
+            return True
+        x, rows = self.clip(x), self.linear_rows
+        values = self.row_values(x, rows)
+        excess = np.maximum(self.row_lower[rows] - values, values - self.row_upper[rows])
+        return highest(excess - self.linear_tolerances(x)) == 0
+
     def inside(self, point: Point) -> bool:
         """Whether the objectives may be evaluated here."""
         return not self.m or not np.count_nonzero(self.outside(point))

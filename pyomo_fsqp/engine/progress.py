@@ -83,7 +83,7 @@ class Progress:
         if self._stop_asked:
             raise Stop(Status.USER_STOP, "stopped by the callback")
         if self.iteration >= self.options.max_iter:
-            raise Stop(Status.ITERATION_LIMIT, f"the limit of {self.options.max_iter} iterations was reached")
+            raise Stop(Status.ITERATION_LIMIT, f"the iteration limit of {self.options.max_iter} was reached")
         self.check_clock()
 
     def check_clock(self) -> None:

@@ -16,6 +16,7 @@ from pyomo_fsqp.qp.exchange import exchange
 from pyomo_fsqp.qp.interior import active_guess, solve_interior
 from pyomo_fsqp.qp.matrices import highest, largest
 from pyomo_fsqp.qp.peaks import highest_peaks
+from pyomo_fsqp.qp.whitening import Whitened
 from pyomo_fsqp.result import Counts
 
 # DAQP's tolerances on violation and on dependence. Its own 1e-6 on violation would break the promise. The second pair
@@ -26,6 +27,7 @@ SOUND = 1e-7  # and one beyond which the answer is not believed
 DEPENDENT = 1e-18  # a dual regularisation that only exactly dependent rows notice
 WARM_FROM = 8  # variables: with fewer, DAQP finds the active set sooner than it can be told
 TALL = 600  # from this many rows, and 8 a variable, rows enter the QP only as they are violated
+TALL_ROUNDS = 100  # an exchange method needs a dozen, unless rounding makes up new violations
 EQUALITY = np.int32(5)  # DAQP's flag
 INFEASIBLE_FLAGS = (-1, -6)
 
@@ -41,11 +43,15 @@ class DenseSolver:
         return self._solve_whole(qp, guess)
 
     def solve_newton(self, qp: QP, guess: Vector | None, floor: float) -> Solution | Failure:
+        whitened = Whitened.of(qp)
+        if whitened is not None:
+            qp, guess = whitened.qp, whitened.guess(guess)
         convex = convexify.convexify(qp, guess, floor)
         solution = self.solve(convex.qp, guess)
-        if isinstance(solution, Solution):
-            solution.modified = convex.modified
-        return solution
+        if isinstance(solution, Failure):
+            return solution
+        solution.modified = convex.modified
+        return whitened.restore(solution) if whitened else solution
 
     def negative_curvature(self, qp: QP, guess: Vector) -> Vector | None:
         if convexify.least_pivot(qp.hessian) > 0:
@@ -101,13 +107,13 @@ class DenseSolver:
         return Solution(step, info["lam"] * -size)
 
     def _solve_tall(self, qp: QP, guess: Vector | None) -> Solution | Failure:
-        """Solve on a few rows, add the peaks of the violation, and repeat. Rows only enter, so this ends."""
+        """Solve on a few rows, add the peaks of the violation, and repeat."""
         n = len(qp.gradient)
         chosen = qp.binding(guess)[0]
         chosen[:n] = True
         chosen[n + highest_peaks(np.maximum(qp.lower[n:], -qp.upper[n:]), 2 * n)] = True
         multipliers = np.zeros(len(chosen)) if guess is None else guess
-        while True:
+        for _ in range(TALL_ROUNDS):
             kept = chosen.nonzero()[0]
             part = QP(qp.hessian, qp.gradient, qp.rows[kept[n:] - n], qp.lower[kept], qp.upper[kept], qp.consistent)
             solution = self._solve_whole(part, multipliers[kept])
@@ -122,6 +128,9 @@ class DenseSolver:
             if not len(entering):
                 return Solution(solution.step, multipliers)
             chosen[n + entering] = True
+            if time.perf_counter() > self.deadline:
+                break
+        return Failure.NUMERICAL
 
 
 def _unconstrained(qp: QP) -> Solution | None:

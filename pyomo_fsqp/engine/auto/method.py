@@ -31,6 +31,7 @@ TINY_STEP = 1e-7  # a step this short and blocked by rows raises the question wh
 TRUSTED_LENGTH = 0.1  # the share of a direction that must be taken for its multipliers to be believed ...
 STRAINED = 0.1  # ... unless curvature was added to a step of which this share served the equalities
 MEMORY = 3  # earlier iterates whose merit a step may match, as in FSQP-NL
+SAMPLED = 8  # cases a variable, from which they are taken for samples of a curve
 EXTENSIONS = 8  # of the working set in one iteration
 
 
@@ -225,8 +226,13 @@ class Auto(Method):
         strained = modified and direction.fall > STRAINED * direction.length
         self._trust_multipliers = step.length > TRUSTED_LENGTH and not direction.relaxed and not strained
         self.multipliers = direction.multipliers
-        if self.secant is None or len(self.merit.rows):  # an uphill step teaches a secant model nothing good
+        if self._may_go_uphill():
             self._recent.append(direction.subproblem.point)
         if self.secant is not None:
             self.secant.learn(direction.subproblem, step, self.multipliers)
             self.optimality.curvature = self.secant.curvature
+
+    def _may_go_uphill(self) -> bool:
+        """An uphill step teaches a secant model nothing good, and may let a fit's pole in between two samples."""
+        sampled = self.evaluator.case_count > SAMPLED * self.evaluator.n
+        return not sampled and (self.secant is None or len(self.merit.rows) > 0)

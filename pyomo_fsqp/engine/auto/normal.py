@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_fsqp.engine.auto.subproblem import Subproblem
-from pyomo_fsqp.problem.contract import Vector
+from pyomo_fsqp.problem.contract import Indices, Matrix, Vector
 from pyomo_fsqp.qp.contract import Failure
 from pyomo_fsqp.qp.least_norm import Solve, shortest_step
-from pyomo_fsqp.qp.matrices import beside, diagonal, largest
+from pyomo_fsqp.qp.matrices import beside, diagonal, is_dense, largest
 
 LEAST_DAMPING = 1e-12
 FITS = 5  # tries at a damping that brings the step to the radius
@@ -22,25 +22,17 @@ INTERIOR = 0.9  # the share of a blocked step that is taken, which leaves the ma
 
 def normal_step(sub: Subproblem, weights: Vector, radius: float, solve: Solve) -> Vector:
     """Levenberg-Marquardt: minimise μ|v|² + |e|², where e is the weighted residual of the linearised equalities."""
-    local, count = sub.equalities - sub.width, len(sub.equalities)
-    factors, targets = weights * sub.norms[local], sub.lower[sub.equalities]
-    lower, upper = sub.forgiving_limits()
-    lower[sub.equalities] = upper[sub.equalities] = targets
-    upper[sub.row_part.stop :] = np.inf
-    lower, upper = (
-        np.insert(lower, sub.width, np.full(count, -np.inf)),
-        np.insert(upper, sub.width, np.full(count, np.inf)),
-    )
-    metric = diagonal(np.ones(sub.width + count), sub.matrix)
+    rows, factors, lower, upper, places = _least_squares_rows(sub, weights)
+    count, residual = len(places), largest(lower[sub.width + places] * factors)
+    free = np.full(count, np.inf)
+    lower, upper = np.insert(lower, sub.width, -free), np.insert(upper, sub.width, free)
+    metric = diagonal(np.ones(sub.width + count), rows)
 
-    residual = largest(targets * factors)
     best, too_little, too_much = np.zeros(sub.width), 0.0, math.inf
     damping = max(LEAST_DAMPING, 0.01 * min(residual / radius, (residual / radius) ** 2))
     for _ in range(FITS):
-        slacks = sparse.csr_array(
-            (math.sqrt(damping) / factors, (local, np.arange(count))), (sub.matrix.shape[0], count)
-        )
-        solution = shortest_step(solve, metric, beside(sub.matrix, slacks), lower, upper, consistent=True)
+        slacks = sparse.csr_array((math.sqrt(damping) / factors, (places, np.arange(count))), (rows.shape[0], count))
+        solution = shortest_step(solve, metric, beside(rows, slacks), lower, upper, consistent=True)
         if isinstance(solution, Failure):
             too_little, change = damping, 1e3
         else:
@@ -57,3 +49,19 @@ def normal_step(sub: Subproblem, weights: Vector, radius: float, solve: Solve) -
         else:
             damping = max(LEAST_DAMPING, damping * max(1e-4, 2 * change * change))
     return best
+
+
+def _least_squares_rows(sub: Subproblem, weights: Vector) -> tuple[Matrix, Vector, Vector, Vector, Indices]:
+    """The QP's rows; the weight of each equality; the limits; and where the equalities stand among the rows."""
+    places = sub.equalities - sub.width
+    factors, targets = weights * sub.norms[places], sub.lower[sub.equalities]
+    lower, upper = sub.forgiving_limits()
+    lower[sub.equalities] = upper[sub.equalities] = targets
+    upper[sub.row_part.stop :] = np.inf
+    if len(places) <= sub.width or not is_dense(sub.matrix):
+        return sub.matrix, factors, lower, upper, places
+    # A triangular factor has the same sum of squares, but for a constant, in no more rows than there are variables.
+    triangle = np.linalg.qr(np.column_stack((sub.matrix[places], targets)) * factors[:, None], mode="r")[:-1]
+    rows = np.vstack((np.delete(sub.matrix, places, axis=0), triangle[:, :-1]))
+    lower, upper = (np.append(np.delete(limit, sub.equalities), triangle[:, -1]) for limit in (lower, upper))
+    return rows, np.ones(sub.width), lower, upper, np.arange(len(rows) - sub.width, len(rows))

@@ -16,7 +16,7 @@ from pyomo_fsqp.engine.auto.direction import Direction
 from pyomo_fsqp.engine.auto.merit import Merit
 from pyomo_fsqp.engine.method import Method
 from pyomo_fsqp.engine.point import EPS, Point, Step, take
-from pyomo_fsqp.problem.contract import Mask
+from pyomo_fsqp.problem.contract import Mask, Vector
 from pyomo_fsqp.qp.matrices import largest, magnitudes
 
 ARMIJO = 1e-4
@@ -57,7 +57,8 @@ class Search:
             infeasibility = merit.infeasibility(point.c)
             self.reference = max(self.reference, point.value + merit.penalty * infeasibility)
             self.funnel = max(self.funnel, infeasibility)
-        self.reference = min(self.reference, self.start + abs(self.start) + LARGEST_RISE * abs(self.slope))
+        self.highest = self.reference
+        self.reference = min(self.highest, self.start + abs(self.start) + LARGEST_RISE * abs(self.slope))
         """The merit value to beat."""
         self.may_extend = self.shortened = False
         self.blocking: Mask | None = None
@@ -100,9 +101,13 @@ class Search:
             return step
         return step.length * (0.9 if first else 0.5)  # on the edge of the domain, as sqrt(x) at 0
 
+    def _along(self, t: float) -> Vector:
+        sub = self.direction.subproblem
+        return self.point.x + (t * self.direction.solution.step[: sub.n]) * sub.scale
+
     def feasible_trial(self, t: float) -> Point | None:
         evaluator, sub = self.evaluator, self.direction.subproblem
-        trial = evaluator.trial(self.point.x + (t * self.direction.solution.step[: sub.n]) * sub.scale)
+        trial = evaluator.trial(self._along(t))
         if not evaluator.inside(trial):
             self._check_working_set(trial)
             first, (trial, inside) = trial, self.corrector.make_feasible(trial, t)
@@ -172,6 +177,8 @@ class Search:
         if not direction.solution.modified or self.infeasibility > ON_COURSE * direction.length:
             return Step(best, t)
         while self.merit.value(best) - self.start < STRAIGHT * t * self.slope < -self.noise and t < FURTHEST:
+            if not self.evaluator.keeps_linear_rows(self._along(STRETCH * t)):
+                break
             trial = self.feasible_trial(STRETCH * t)
             if trial is None or self.merit.infeasibility(trial.c) > min(self.funnel, ON_COURSE * t * direction.length):
                 break

@@ -7,6 +7,7 @@ from collections import deque
 
 from pyomo_fsqp.engine.auto.search import Search
 from pyomo_fsqp.engine.point import Step
+from pyomo_fsqp.qp.matrices import largest
 
 PATIENCE = 5  # iterations without progress beyond rounding noise
 SECANT_PATIENCE = 20  # the optimality error of a quasi-Newton method falls unevenly
@@ -19,15 +20,19 @@ CRAWL, CRAWL_LENGTH, CRAWL_FALL = 9, 0.3, 0.7  # so many steps this short must c
 class Watch:
     def __init__(self, patience: int) -> None:
         self._patience, self._idle, self._least_error = patience, 0.0, math.inf
+        self._highest = math.inf
         self._violations: deque[float] = deque(maxlen=CRAWL)
 
     def is_idle(self, search: Search, step: Step, error: float) -> bool:
         """Whether neither the merit function nor the optimality error has fallen for a while."""
         improved, self._least_error = error < ERROR_FALL * self._least_error, min(self._least_error, error)
-        decrease = 0.0
-        if not improved and step.length * search.direction.length > NEGLIGIBLE_STEP:
+        decrease, scale = 0.0, search.direction.subproblem.scale
+        if not improved and largest((step.point.x - search.point.x) / scale) > NEGLIGIBLE_STEP:
             decrease = search.reference - search.merit.value(step.point)
+            if search.highest > search.start and not len(search.merit.rows):  # steps may go up and down for ever
+                decrease = min(decrease, self._highest - search.highest)
             improved = decrease > SIGNIFICANT * abs(search.start) or decrease > search.noise
+        self._highest = search.highest
         self._idle = 0.0 if improved else self._idle + (1 / PATIENCE if decrease > 0 else 1.0)
         if self._idle < self._patience:
             return False
