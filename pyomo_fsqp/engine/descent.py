@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 
+from pyomo_fsqp.engine.evaluator import Evaluator
 from pyomo_fsqp.engine.method import Method, Stop
 from pyomo_fsqp.engine.point import Multipliers, Point, Step
 from pyomo_fsqp.engine.progress import Progress
+from pyomo_fsqp.engine.projection import listed
 from pyomo_fsqp.qp.matrices import largest
-from pyomo_fsqp.result import Counts, Status
+from pyomo_fsqp.result import Status
 
 SHARPENINGS = 6  # of the differences: more than they have ways to improve
+STATIONARY = 1e-3  # the optimality error up to which a stalled search has found a least violation
 DIVERGENCE = 1e20  # growth of x or of the objective, from the start's size, that is taken for unboundedness
 
 
@@ -75,15 +78,6 @@ class Descent:
     def report(self, step: Step | None) -> None:
         self.progress.record(self.method, self.point, step)
 
-    def hand_over_counts(self, total: Counts, rows_in_objectives: int) -> None:
-        """Move an auxiliary problem's counts to the solve's. Its objectives are not the user's, but made of rows."""
-        ours = self.method.evaluator.counts
-        total.constraint += ours.constraint + ours.objective * rows_in_objectives
-        total.gradient += ours.gradient
-        total.hessian += ours.hessian
-        total.qp += ours.qp
-        ours.objective = ours.constraint = ours.gradient = ours.hessian = ours.qp = 0
-
     def _check_divergence(self) -> None:
         if largest(self.point.x) < self.horizon[0] and self.point.value > self.horizon[1]:
             return
@@ -101,3 +95,42 @@ class Descent:
             return False
         self.point, self.closest = sharper, (math.inf, sharper, self.method.multipliers)
         return True
+
+
+class Auxiliary(Descent):
+    """A descent on a feasibility problem, which has an evaluator and counts of its own."""
+
+    outer: Evaluator
+    """Of the problem being solved."""
+    rows_in_objectives = 0
+    """How many of its rows an evaluation of this problem's objectives costs."""
+
+    def run_to_a_halt(self) -> None:
+        """Until the goal is reached or no better point is found. The limits still raise `Stop`."""
+        try:
+            self.run()
+        except Stop as stop:
+            if stop.status not in (Status.STALLED, Status.QP_FAILURE):
+                raise
+        finally:
+            self.hand_over_counts()
+
+    def offer(self) -> None:
+        """The user's objectives are not known here, so no point is a candidate for the result."""
+
+    def hand_over_counts(self) -> None:
+        ours, total = self.method.evaluator.counts, self.outer.counts
+        total.constraint += ours.constraint + ours.objective * self.rows_in_objectives
+        total.gradient += ours.gradient
+        total.hessian += ours.hessian
+        total.qp += ours.qp
+        ours.objective = ours.constraint = ours.gradient = ours.hessian = ours.qp = 0
+
+    def dead_end(self, violation: float, conflicts: list[int]) -> Stop:
+        """Only at a stationary point of the violation is the ending one of local infeasibility."""
+        return Stop(
+            Status.LOCALLY_INFEASIBLE if self.method.error <= STATIONARY else Status.STALLED,
+            f"no feasible point was found: the violation stays at {violation:.3g}, "
+            f"with these rows in conflict: {listed(self.outer.problem.names.rows, conflicts)}",
+            conflicts,
+        )

@@ -7,21 +7,21 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_fsqp.engine.auto.approach import approach
-from pyomo_fsqp.engine.descent import Descent
-from pyomo_fsqp.engine.evaluator import RELAXATION, Evaluator
+from pyomo_fsqp.engine.descent import Auxiliary
+from pyomo_fsqp.engine.evaluator import Evaluator
 from pyomo_fsqp.engine.method import Method, Stop
-from pyomo_fsqp.engine.point import Point, Step
+from pyomo_fsqp.engine.point import Point, Step, take
 from pyomo_fsqp.engine.progress import Progress
-from pyomo_fsqp.engine.projection import listed
+from pyomo_fsqp.engine.region import RELAXATION
 from pyomo_fsqp.problem.combine import Affine, Select, stack
 from pyomo_fsqp.problem.contract import Indices, Mask, Names, Pattern, Picked, Problem, Vector
 from pyomo_fsqp.qp.matrices import row_norms
-from pyomo_fsqp.result import Counts, Status
+from pyomo_fsqp.result import Counts
 
 DEPTH = 0.1  # `auto` aims inside by this share of the starting violation, so that it arrives in a few steps
 LEAST_DEPTH = 1e-6  # a start that misses by a rounding error must not pass for a set with no interior
 FLAT_ITERATIONS = 15  # on the sparse path, without the Hessian: one shift for all its variables would slow them all
-STATIONARY = 1e-3  # the optimality error up to which a stalled search has found a least violation
+CLEARLY_INSIDE = 1e-12
 IN_CONFLICT = 1e-6  # the least weight of a row that is named as a cause
 
 
@@ -55,7 +55,7 @@ def phase_one(evaluator: Evaluator, x: Vector, method: type[Method], progress: P
     return point
 
 
-class _Feasibility(Descent):
+class _Feasibility(Auxiliary):
     """Descent on max_i (violation of row i) / (its unit), until no row is violated."""
 
     def __init__(
@@ -75,7 +75,7 @@ class _Feasibility(Descent):
         evaluator = Evaluator(problem, outer.options, Counts(), keep_feasible=True, sparse=method.adaptive)
         evaluator.curved = evaluator.dense
         self._curved_from = progress.iteration + FLAT_ITERATIONS
-        self._row_count = int(np.count_nonzero(rows))
+        self.rows_in_objectives = int(np.count_nonzero(rows))
         point = Point(start.x, start.c[self.kept], excess / self.units, self.start_value)
         if problem.objectives.size > len(self.rows):
             point.f = np.append(point.f, self.floor())
@@ -106,13 +106,7 @@ class _Feasibility(Descent):
         )
 
     def solve(self) -> Vector:
-        try:
-            self.run()
-        except Stop as stop:
-            if stop.status not in (Status.STALLED, Status.QP_FAILURE):
-                raise
-        finally:
-            self.hand_over_counts(self.outer.counts, self._row_count)
+        self.run_to_a_halt()
         if not self.has_arrived() and not self._relax():
             raise self._conflict()
         return self.point.x
@@ -125,7 +119,7 @@ class _Feasibility(Descent):
 
     def _holds(self) -> bool:
         """Scaling may round a tiny violation to zero."""
-        return self.point.value < -1e-12 or bool(np.all(self._exact_excess() <= 0))
+        return self.point.value < -CLEARLY_INSIDE or bool(np.all(self._exact_excess() <= 0))
 
     def _exact_excess(self) -> Vector:
         rows = np.unique(self.rows)
@@ -133,11 +127,8 @@ class _Feasibility(Descent):
         c[rows] = self.outer.row_values(self.point.x, rows)
         return self.outer.excess(c)[self.rows]
 
-    def offer(self) -> None:
-        """No point of this problem is a candidate for the result."""
-
     def report(self, step: Step | None) -> None:
-        self.hand_over_counts(self.outer.counts, self._row_count)
+        self.hand_over_counts()
         if self.progress.iteration >= self._curved_from:
             self.method.evaluator.curved = True
         self.progress.record_seeking(self.point.x, 1, float(self._excess().max()), step.length if step else np.nan)
@@ -154,26 +145,12 @@ class _Feasibility(Descent):
         return True
 
     def _conflict(self) -> Stop:
-        multipliers = self.method.multipliers
-        weighted = (multipliers.weights[: len(self.rows)] > IN_CONFLICT) | (
-            self.point.f[: len(self.rows)] == self.point.value
-        )
-        forces = (
-            np.abs(multipliers.rows) * row_norms(self.point.jacobian) if self.point.rows is None else multipliers.rows
-        )
-        conflicts = np.union1d(self.rows[weighted], self.kept[np.abs(forces) > IN_CONFLICT**2]).tolist()
+        multipliers, point, size = self.method.multipliers, self.point, len(self.rows)
+        worst = (multipliers.weights[:size] > IN_CONFLICT) | (point.f[:size] == point.value)
+        forces = np.abs(take(multipliers.rows, point.rows)) * row_norms(point.jacobian)
+        conflicts = np.union1d(self.rows[worst], take(self.kept, point.rows)[forces > IN_CONFLICT**2]).tolist()
         self.progress.x = self.point.x
-        return dead_end(self.method, float(self._excess().max()), conflicts, self.outer.problem.names)
-
-
-def dead_end(method: Method, violation: float, conflicts: list[int], names: Names) -> Stop:
-    """The ending of a search for feasibility. Only at a stationary point of the violation is it local infeasibility."""
-    return Stop(
-        Status.LOCALLY_INFEASIBLE if method.error <= STATIONARY else Status.STALLED,
-        f"no feasible point was found: the violation stays at {violation:.3g}, "
-        f"with these rows in conflict: {listed(names.rows, conflicts)}",
-        conflicts,
-    )
+        return self.dead_end(float(self._excess().max()), conflicts)
 
 
 def _units(evaluator: Evaluator, point: Point, rows: Indices, excess: Vector) -> Vector:

@@ -10,16 +10,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_fsqp.engine.descent import Descent
+from pyomo_fsqp.engine.descent import Auxiliary
 from pyomo_fsqp.engine.evaluator import Evaluator
-from pyomo_fsqp.engine.feasibility import Undefined, dead_end
+from pyomo_fsqp.engine.feasibility import Undefined
 from pyomo_fsqp.engine.method import Method, Stop
 from pyomo_fsqp.engine.point import Point, Step
 from pyomo_fsqp.engine.progress import Progress
 from pyomo_fsqp.problem.combine import Affine, Embed, Sum
 from pyomo_fsqp.problem.contract import Functions, Indices, Names, Numbered, Pattern, Problem, Vector
 from pyomo_fsqp.qp.matrices import largest, row_norms, scale_columns
-from pyomo_fsqp.result import Counts, Status
+from pyomo_fsqp.result import Counts
 
 RESTORED = 0.01  # the share of the violation at which the objective takes over again
 SPREAD = 100.0  # rows keep the user's relative scaling unless their gradients differ by more than this
@@ -32,7 +32,7 @@ def restore_equalities(evaluator: Evaluator, point: Point, method: type[Method],
     return _Restoration(evaluator, point, method, progress).solve()
 
 
-class _Restoration(Descent):
+class _Restoration(Auxiliary):
     def __init__(self, outer: Evaluator, start: Point, method: type[Method], progress: Progress) -> None:
         self.outer, rows = outer, outer.equalities
         residuals = start.c[rows] - outer.row_lower[rows]
@@ -67,13 +67,7 @@ class _Restoration(Descent):
         )
 
     def solve(self) -> Vector:
-        try:
-            self.run()
-        except Stop as stop:
-            if stop.status not in (Status.STALLED, Status.QP_FAILURE):
-                raise
-        finally:
-            self.hand_over_counts(self.outer.counts, 0)
+        self.run_to_a_halt()
         if not self.has_arrived():
             raise self._conflict()
         return self.point.x[: self.outer.n]
@@ -85,12 +79,9 @@ class _Restoration(Descent):
     def has_arrived(self) -> bool:
         return self._violation() <= self._goal
 
-    def offer(self) -> None:
-        """The objectives are not known here."""
-
     def report(self, step: Step | None) -> None:
         """These points are inside, and so belong to phase 2."""
-        self.hand_over_counts(self.outer.counts, 0)
+        self.hand_over_counts()
         if step is not None:
             self.progress.record_seeking(self.point.x[: self.outer.n], 2, self._violation(), step.length)
 
@@ -99,7 +90,7 @@ class _Restoration(Descent):
         known = np.arange(len(duals)) if point.rows is None else point.rows
         forces = np.abs(duals[known]) * row_norms(point.jacobian)
         conflicts = known[forces >= IN_CONFLICT * largest(forces)].tolist()
-        return dead_end(self.method, self._violation(), conflicts, self.outer.problem.names)
+        return self.dead_end(self._violation(), conflicts)
 
 
 class _HalfSquares(Functions):

@@ -36,7 +36,8 @@ class Whitened:
             return None
         columns = qp.rows * np.sqrt(n / m)
         sizes = np.linalg.norm(columns, axis=0)
-        triangle = np.linalg.qr(np.vstack((columns, np.diag(np.where(sizes > 0, RESOLVED * sizes, 1.0)))), mode="r")
+        padding = np.diag(np.where(sizes > 0, RESOLVED * sizes, 1.0))
+        triangle = np.asarray(np.linalg.qr(np.vstack((columns, padding)), mode="r"))
         if np.all(np.abs(triangle.diagonal()) > DEPENDENT * sizes):
             return None
         basis = lapack.dtrtri(triangle)[0]

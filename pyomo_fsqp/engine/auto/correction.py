@@ -43,10 +43,10 @@ class Corrector:
         sub = self.subproblem
         return take(trial.c - sub.point.c, sub.point.rows) / sub.norms - t * self._row_changes
 
-    def make_feasible(self, trial: Point, t: float) -> tuple[Point, bool]:
+    def make_feasible(self, trial: Point, t: float, rounds: int = ROUNDS) -> tuple[Point, bool]:
         """The last point tried, and whether it is inside."""
         limit, share = t * self.length, min(FIRST_SHARE, 2 * t * self.length)
-        for _ in range(THIN_ROUNDS if np.count_nonzero(self.evaluator.relaxed) else ROUNDS):
+        for _ in range(THIN_ROUNDS if np.count_nonzero(self.evaluator.relaxed) else rounds):
             corrected, length = self.correct(trial, t, limit, share, len(self._holds))
             if corrected is None:
                 break

@@ -61,7 +61,8 @@ def _least_squares_rows(sub: Subproblem, weights: Vector) -> tuple[Matrix, Vecto
     if len(places) <= sub.width or not is_dense(sub.matrix):
         return sub.matrix, factors, lower, upper, places
     # A triangular factor has the same sum of squares, but for a constant, in no more rows than there are variables.
-    triangle = np.linalg.qr(np.column_stack((sub.matrix[places], targets)) * factors[:, None], mode="r")[:-1]
+    weighted = np.column_stack((sub.matrix[places], targets)) * factors[:, None]
+    triangle = np.asarray(np.linalg.qr(weighted, mode="r"))[:-1]
     rows = np.vstack((np.delete(sub.matrix, places, axis=0), triangle[:, :-1]))
     lower, upper = (np.append(np.delete(limit, sub.equalities), triangle[:, -1]) for limit in (lower, upper))
     return rows, np.ones(sub.width), lower, upper, np.arange(len(rows) - sub.width, len(rows))

@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_fsqp.engine import working_set
 from pyomo_fsqp.engine.auto.approach import pull_inside
-from pyomo_fsqp.engine.auto.correction import Corrector
+from pyomo_fsqp.engine.auto.correction import ROUNDS, Corrector
 from pyomo_fsqp.engine.auto.direction import Direction
 from pyomo_fsqp.engine.auto.merit import Merit
 from pyomo_fsqp.engine.method import Method
@@ -27,7 +27,8 @@ LEAST_SERVICE = 1e-6  # ... if it is at least this
 SHORTEST = 2 * EPS  # a scaled step that moves nothing
 BLURRED = 1e-7  # and one below which rough differences, not its length, are the likely cause of a failure
 LOCAL_STEP = 1e-4  # over a step this short, Newton's model is surely good
-MARATOS = 0.25  # the share of the predicted decrease that the rows' curvature may cost before it is corrected
+MARATOS = 0.6  # the share of the predicted decrease that the rows' curvature may cost before it is corrected
+BEFORE_PULL = 3  # corrections with the old gradients, before new ones are worth their cost
 POLISHES = 2  # such optional corrections of one trial point
 
 # Longer steps than the direction.
@@ -110,8 +111,9 @@ class Search:
         trial = evaluator.trial(self._along(t))
         if not evaluator.inside(trial):
             self._check_working_set(trial)
-            first, (trial, inside) = trial, self.corrector.make_feasible(trial, t)
-            if not inside and evaluator.differences is None and not len(evaluator.simulated):
+            can_pull = evaluator.differences is None and not len(evaluator.simulated)  # new gradients are cheap
+            first, (trial, inside) = trial, self.corrector.make_feasible(trial, t, BEFORE_PULL if can_pull else ROUNDS)
+            if not inside and can_pull:
                 pulled = pull_inside(evaluator, first, sub.scale, self.corrector.solve, t * self.direction.length)
                 if pulled is not None:
                     return pulled

@@ -1,0 +1,141 @@
+"""The feasible set: the bounds and rows, their values at a point, and whether it is inside."""
+
+from __future__ import annotations
+
+import sys
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_fsqp.engine.point import Point
+from pyomo_fsqp.options import Options
+from pyomo_fsqp.problem.contract import Functions, Indices, Mask, Matrix, Problem, Vector
+from pyomo_fsqp.qp.matrices import highest, magnitudes, row_norms
+from pyomo_fsqp.result import Counts
+
+# A linear row holds to 1e-9 of its scale: these are what is allowed of its norm (at most 1) and of its terms' sum.
+LINEAR_ABSOLUTE = 5e-10
+LINEAR_RELATIVE = 5e-11
+RELAXATION = 0.9  # of feasibility_tol: the rest is room for rounding in the relaxed limit
+
+
+class Region:
+    def __init__(self, problem: Problem, options: Options, counts: Counts, keep_feasible: bool, dense: bool) -> None:
+        """Unless `keep_feasible`, only the bounds and the linear rows decide what is inside."""
+        self.problem, self.options, self.counts = problem, options, counts
+        self.keep_feasible, self.dense = keep_feasible, dense
+        self.n, self.m = n, _ = problem.n, problem.m
+        constraints = problem.constraints
+        self.lower = np.concatenate((problem.x_lower, problem.row_lower))
+        self.upper = np.concatenate((problem.x_upper, problem.row_upper))
+        self.x_lower, self.row_lower = self.lower[:n], self.lower[n:]
+        self.x_upper, self.row_upper = self.upper[:n], self.upper[n:]
+        self.linear: Mask = constraints.linear
+        self.nonlinear: Mask = ~self.linear
+        self.nonlinear_count = int(np.count_nonzero(self.nonlinear))
+        equal = self.nonlinear & (self.row_lower == self.row_upper)
+        self.equalities: Indices = equal.nonzero()[0]
+        """The nonlinear ones."""
+        self.inequalities: Mask = self.nonlinear & ~equal
+        """The nonlinear ones."""
+        self.kept: Mask = ~equal if keep_feasible else self.linear
+        """The rows that every iterate satisfies."""
+        self._allowed = np.where(self.kept, 0.0, sys.float_info.max)
+        self.has_bounds = bool(np.count_nonzero(np.isfinite(self.x_lower) | np.isfinite(self.x_upper)))
+        self.relaxed: Mask = np.zeros(self.m, bool)
+        self.simulated: Indices = constraints.simulated.nonzero()[0]
+
+        self.box = self.x_lower, self.x_upper
+        if self.nonlinear_count < self.m:
+            self._prepare_linear_rows()
+
+    def _prepare_linear_rows(self) -> None:
+        constraints = self.problem.constraints
+        self.linear_rows: Indices = self.linear.nonzero()[0]
+        subset = self.linear_rows if self.nonlinear_count else None
+        origin = np.minimum(np.maximum(self.problem.x0, self.x_lower), self.x_upper)
+        self.linear_matrix = self._matrix(constraints, constraints.derivatives(origin, subset), subset)
+        self._allowed[self.linear_rows] = LINEAR_ABSOLUTE * np.minimum(1.0, row_norms(self.linear_matrix))
+        # A row on one variable is a bound in disguise, and users expect a bound to hold exactly.
+        single = (self.linear & (constraints.pattern.lengths == 1)).nonzero()[0]
+        if len(single):
+            slopes, zero = constraints.derivatives(origin, single), constraints.values(np.zeros(self.n), single)
+            ends = (self.row_lower[single] - zero) / slopes, (self.row_upper[single] - zero) / slopes
+            columns = constraints.pattern.columns[constraints.pattern.starts[single]]
+            low, high = self.x_lower.copy(), self.x_upper.copy()
+            np.maximum.at(low, columns, np.where(slopes != 0, np.minimum(*ends), -np.inf))
+            np.minimum.at(high, columns, np.where(slopes != 0, np.maximum(*ends), np.inf))
+            self.box = np.where(low <= high, low, self.x_lower), np.where(low <= high, high, self.x_upper)
+
+    @cached_property
+    def _linear_magnitudes(self) -> Matrix:
+        return magnitudes(self.linear_matrix)
+
+    @cached_property
+    def typical_sizes(self) -> Vector:
+        """1, or less between narrow bounds."""
+        ranges = self.x_upper - self.x_lower
+        return np.where(ranges > 0, np.minimum(ranges, 1.0), 1.0)
+
+    def linear_tolerances(self, x: Vector) -> Vector:
+        return np.maximum(self._allowed[self.linear_rows], LINEAR_RELATIVE * (self._linear_magnitudes @ np.abs(x)))
+
+    def clip(self, x: Vector) -> Vector:
+        return np.minimum(np.maximum(x, self.box[0]), self.box[1])
+
+    def relax(self, rows: Mask) -> None:
+        amount = RELAXATION * self.options.feasibility_tol
+        self.row_lower[rows] -= amount
+        self.row_upper[rows] += amount
+        self.relaxed |= rows
+
+    def row_values(self, x: Vector, rows: Indices | None = None) -> Vector:
+        nonlinear = self.nonlinear_count if rows is None else int(np.count_nonzero(self.nonlinear[rows]))
+        self.counts.constraint += nonlinear
+        return self.problem.constraints.values(x, rows) if self.m else np.zeros(0)
+
+    def trial(self, x: Vector) -> Point:
+        """The point nearest x within the bounds, with its rows. Simulated rows stay NaN unless the others hold."""
+        x = self.clip(x)
+        if not len(self.simulated):
+            return Point(x, self.row_values(x))
+        point = Point(x, np.full(self.m, np.nan))
+        explicit = (~self.problem.constraints.simulated).nonzero()[0]
+        if len(explicit):
+            point.c[explicit] = self.row_values(x, explicit)
+        if not self.outside(point)[explicit].any():
+            point.c[self.simulated] = self.row_values(x, self.simulated)
+        return point
+
+    def excess(self, c: Vector) -> Vector:
+        """How far each row is beyond its nearer limit: negative inside."""
+        return np.maximum(self.row_lower - c, c - self.row_upper)
+
+    def violation(self, point: Point) -> float:
+        return highest(self.excess(point.c)) if self.m else 0.0
+
+    def outside(self, point: Point) -> Mask:
+        """The rows that are undefined, or are to be kept and are not."""
+        excess = self.excess(point.c)
+        outside = ~(excess <= self._allowed)
+        if self.nonlinear_count < self.m and np.count_nonzero(outside[self.linear_rows]):
+            outside[self.linear_rows] = ~(excess[self.linear_rows] <= self.linear_tolerances(point.x))
+        return outside
+
+    def keeps_linear_rows(self, x: Vector) -> bool:
+        """Whether the point nearest x within the bounds does. No other row is evaluated."""
+        if self.nonlinear_count == self.m:
+            return True
+        x, rows = self.clip(x), self.linear_rows
+        values = self.row_values(x, rows)
+        excess = np.maximum(self.row_lower[rows] - values, values - self.row_upper[rows])
+        return highest(excess - self.linear_tolerances(x)) == 0
+
+    def inside(self, point: Point) -> bool:
+        """Whether the objectives may be evaluated here."""
+        return not self.m or not np.count_nonzero(self.outside(point))
+
+    def _matrix(self, functions: Functions, values: Vector | None, rows: Indices | None, dense: bool = False) -> Matrix:
+        assert values is not None
+        pattern = functions.pattern if rows is None else functions.pattern.select(rows)
+        return pattern.dense(values) if dense or self.dense else pattern.sparse(values)
