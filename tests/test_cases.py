@@ -223,6 +223,12 @@ def test_unbounded_along_a_constraint(row):
     assert solve(m).status is Status.UNBOUNDED
 
 
+def test_unbounded_until_rounding_stops_the_search():
+    m = plane(0.1, 0.2)
+    m.cost = pyo.Objective(expr=m.x + m.y + 0.5 * pyo.cos(m.x - m.y))
+    assert solve(m).status is Status.UNBOUNDED
+
+
 def test_infinite_derivative_at_the_start():
     m = line(None, (0, None))
     m.cost = pyo.Objective(expr=m.x)

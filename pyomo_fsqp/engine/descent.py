@@ -15,6 +15,10 @@ from pyomo_fsqp.result import Status
 SHARPENINGS = 6  # of the differences: more than they have ways to improve
 STATIONARY = 1e-3  # the optimality error up to which a stalled search has found a least violation
 DIVERGENCE = 1e20  # growth of x or of the objective, from the start's size, that is taken for unboundedness
+RUNAWAY = 1e-11  # of that growth, after which a stall is put down to unboundedness too ...
+RUNAWAY_STEPS = 200  # ... and so are this many more iterations ...
+FAR_FROM_OPTIMAL = 0.1  # ... if the optimality error is this large
+UNBOUNDED = "the objective improves without limit along feasible points"
 
 
 class Descent:
@@ -24,6 +28,7 @@ class Descent:
         self.method, self.point, self.progress = method, point, progress
         self.closest: tuple[float, Point, Multipliers] = (math.inf, point, method.multipliers)
         """The least optimality error so far, and where it was measured."""
+        self._runaway_steps = 0
         self.horizon = DIVERGENCE * max(1.0, largest(point.x)), -DIVERGENCE * max(1.0, abs(point.value))
         """The size of x, and the value of the objective, beyond which the iterates have diverged."""
 
@@ -78,12 +83,20 @@ class Descent:
     def report(self, step: Step | None) -> None:
         self.progress.record(self.method, self.point, step)
 
+    def is_running_away(self) -> bool:
+        """Whether x and the objective have grown so far that rounding, and not a minimum, is what slows them."""
+        point, method = self.point, self.method
+        if point.value > RUNAWAY * self.horizon[1] or largest(point.x) < RUNAWAY * self.horizon[0]:
+            return False
+        return method.error > FAR_FROM_OPTIMAL and method.optimality.is_feasible(point)
+
     def _check_divergence(self) -> None:
-        if largest(self.point.x) < self.horizon[0] and self.point.value > self.horizon[1]:
-            return
-        if self.method.optimality.is_feasible(self.point):
-            raise Stop(Status.UNBOUNDED, "the objective improves without limit along feasible points")
-        raise Stop(Status.STALLED, "the iterates diverge")
+        self._runaway_steps += self.is_running_away()
+        beyond = largest(self.point.x) >= self.horizon[0] or self.point.value <= self.horizon[1]
+        if self._runaway_steps > RUNAWAY_STEPS or (beyond and self.method.optimality.is_feasible(self.point)):
+            raise Stop(Status.UNBOUNDED, UNBOUNDED)
+        if beyond:
+            raise Stop(Status.STALLED, "the iterates diverge")
 
     def _sharpen_differences(self) -> bool:
         """A search that fails on forward differences deserves another try on central ones."""

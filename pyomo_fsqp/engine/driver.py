@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from pyomo_fsqp.engine.descent import Descent
+from pyomo_fsqp.engine.descent import UNBOUNDED, Descent
 from pyomo_fsqp.engine.evaluator import Evaluator
 from pyomo_fsqp.engine.feasibility import Undefined
 from pyomo_fsqp.engine.method import Stop
@@ -132,4 +132,6 @@ class Solve:
             if error <= ACCEPTABLE * self.evaluator.options.tol and self.evaluator.inside(candidate):
                 self.descent.point, method.multipliers, method.error = candidate, multipliers, error
                 return Stop(Status.ACCEPTABLE, "no better point was found, and the optimality conditions nearly hold")
+        if self.descent.is_running_away():
+            return Stop(Status.UNBOUNDED, UNBOUNDED)
         return Stop(stop.status, f"{stop.message}, and the optimality error is {error:.2g}", stop.conflicts)

@@ -137,7 +137,8 @@ def with_slsqp(path):
         ],
         options={"maxiter": 3000, "ftol": 1e-9},
     )
-    return Answer(found.success, found.x, np.bincount(rows, signs * found.multipliers, nl.m), found.nfev)
+    multipliers = found.get("multipliers", 0.0)  # from SciPy 1.16; without them only the objective can be judged
+    return Answer(found.success, found.x, np.bincount(rows, signs * multipliers, nl.m), found.nfev)
 
 
 PEERS = ("ipopt", "pounce", "uno", "slsqp")

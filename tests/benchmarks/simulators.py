@@ -78,7 +78,8 @@ def build(module, simulator, seed):
         random = np.random.default_rng(seed)
         for v in model.component_data_objects(pyo.Var):
             if not v.fixed:
-                v.value = float(np.clip(v.value * 2 ** random.uniform(-1, 1), v.lb, v.ub))
+                lower, upper = -np.inf if v.lb is None else v.lb, np.inf if v.ub is None else v.ub
+                v.value = float(np.clip(v.value * 2 ** random.uniform(-1, 1), lower, upper))
     return model
 
 
