@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 # SLSQP's tolerance is on the objective and ours on the gradient, where 1e-10 gives every digit of the objective.
 TIGHTEST_TOL = 1e-10
 
+STOPPED = "`callback` raised `StopIteration` or returned True."  # it starts as SciPy's does, for scripts that test it
+
 # SLSQP's exit modes where it has one for the ending; 99 is SciPy's for a callback's stop.
 EXIT_MODES = {
     Status.OPTIMAL: 0,
@@ -47,12 +49,13 @@ def minimize(
     fun: Callable[..., Any],
     x0: Any,
     args: Any = (),
-    *,
+    method: str | None = None,
     jac: Any = None,
     hess: Any = None,
     hessp: Any = None,
     bounds: Any = None,
     constraints: Any = (),
+    tol: float | None = None,
     callback: Callable[..., Any] | None = None,
     options: Mapping[str, Any] | None = None,
     **keywords: Any,
@@ -60,13 +63,14 @@ def minimize(
     """Minimise fun(x, *args), calling it only where the bounds and inequalities hold.
 
     The arguments are those of `scipy.optimize.minimize`, to which this function can also be given as `method`.
-    `options` and the other keywords are this solver's options, SLSQP's, or `warm_start`. The result has SLSQP's
-    fields, and the solver's own `Result` as `fsqp_result`.
+    Here, `method` is an `algorithm`, or 'SLSQP' for the default. `options` and the other keywords are this solver's
+    options, SLSQP's, or `warm_start`. The result has SLSQP's fields, and the solver's own `Result` as `fsqp_result`.
     """
     objective = callable_block("fun", fun, jac, args)
     objective.size, objective.hessian = 1, scalar_hessian(hess, hessp, args)
     statement = Statement.read(objective, x0, bounds, constraints)
-    return _Request(statement, {**(options or {}), **keywords}, lambda problem: problem).solve(callback)
+    given = {"algorithm": None if str(method).upper() == "SLSQP" else method, "tol": tol, **(options or {}), **keywords}
+    return _Request(statement, given, lambda problem: problem).solve(callback)
 
 
 def minimax(
@@ -155,15 +159,15 @@ def _our_options(given: Mapping[str, Any]) -> dict[str, Any]:
     theirs: dict[str, Any] = {}
     if "maxiter" in options:
         theirs["max_iter"] = options.pop("maxiter")
-    if "disp" in options:
+    is_fsqp = options.get("algorithm") in FSQP or "mode" in options  # whose guide has an `iprint` and an `eps` too
+    if "disp" in options or ("iprint" in options and not is_fsqp):
         verbosity = options.pop("iprint", 1)
-        theirs["print_level"] = (5 if verbosity > 1 else max(verbosity, 0)) if options.pop("disp") else 0
+        theirs["print_level"] = (5 if verbosity > 1 else max(verbosity, 0)) if options.pop("disp", False) else 0
     if "ftol" in options:
         options["tol"] = options.pop("ftol")  # SciPy passes its `tol` as well, and lets `ftol` win
     if isinstance(options.get("tol"), numbers.Real) and options["tol"] >= 0:
         options["tol"] = max(options["tol"], TIGHTEST_TOL)
-    eps_is_threshold = options.get("algorithm") in FSQP or "mode" in options
-    for name in ("finite_diff_rel_step",) if eps_is_threshold else ("eps", "finite_diff_rel_step"):
+    for name in ("finite_diff_rel_step",) if is_fsqp else ("eps", "finite_diff_rel_step"):
         if name in options:
             interval = options.pop(name)
             theirs["difference_interval"] = max(interval) if np.ndim(interval) else interval
@@ -217,7 +221,7 @@ def _optimize_result(result: Result, statement: Statement, counted_here: bool) -
         jac=np.full(len(result.x), np.nan) if result.gradient is None else result.gradient,
         success=result.success,
         status=EXIT_MODES[result.status],
-        message=result.message,
+        message=STOPPED if result.status is Status.USER_STOP else result.message,
         nit=result.iterations,
         nfev=function.calls if counted_here else result.counts.objective,
         njev=result.counts.gradient,

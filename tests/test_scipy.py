@@ -212,6 +212,26 @@ def test_slsqps_options(capsys):
         minimize(bowl, [0, 0], workers=2)
 
 
+def test_slsqps_iprint_needs_disp(capsys):
+    minimize(bowl, [0, 0], options={"iprint": 2})
+    assert not capsys.readouterr().out
+    minimize(bowl, [0, 0], options={"iprint": 1, "algorithm": "fsqp-al"})
+    assert "optimal" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("method", "algorithm"), [("slsqp", "auto"), (None, "auto"), ("sqp-eqp", "sqp-eqp")])
+def test_it_takes_scipys_arguments_in_scipys_order(method, algorithm):
+    result = minimize(rosen, [0, 0], (), method, rosen_der, None, None, [(0, 0.5)] * 2, (), 1e-9)
+    assert result.x == pytest.approx([0.5, 0.25])
+    assert result.fsqp_result.algorithm == algorithm
+
+
+def test_stop_iteration_from_a_probe_reaches_the_user_as_it_is():
+    answers = iter([1.0])
+    with pytest.raises(StopIteration):
+        minimize(lambda x: next(answers), [0, 0])
+
+
 def test_a_warm_start_from_an_optimize_result():
     cold = minimize(rosen, [-1.2, 1], jac=rosen_der, constraints=DISC)
     warm = minimize(rosen, [-1.2, 1], jac=rosen_der, constraints=DISC, warm_start=pickle.loads(pickle.dumps(cold)))

@@ -155,8 +155,9 @@ class _Walk:
 
     def measure(self) -> Measurement:
         for share in SHORTENINGS:
-            if any(self._apply(stencil, share) for stencil in self.line.stencils):
-                break
+            for stencil in self.line.stencils:
+                if self._apply(stencil, share):
+                    return self.result
             if not self.line.tilted and _Failure.UNDEFINED not in self.seen.values():
                 break
         return self.result
