@@ -1,13 +1,16 @@
+import functools
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
+from models import heat_exchangers
 from pyomo_fsqp import solve
 from pyomo_fsqp.options import Options
 from pyomo_fsqp.problem.combine import Embed, no_functions, stack
 from pyomo_fsqp.problem.differences import Differences, cone
 from pyomo_fsqp.result import Counts
+from tests.benchmarks import simulators
 from tests.recorded import Corner, Recorded, make_problem
 
 ACCURACY = {"forward": 1e-6, "central": 1e-9, "sixth": 1e-11}
@@ -254,3 +257,10 @@ def test_many_small_simulators_tied_by_equalities_share_their_probes():
     expected = np.column_stack((np.exp(x[::2]) * x[1::2], np.exp(x[::2])))
     assert jacobian[jacobian != 0] == pytest.approx(expected.ravel(), rel=1e-4)
     assert max(len(unit.points) for unit in simulators) <= 10
+
+
+def test_a_large_objective_spends_no_calls_below_the_resolution_of_forward_differences():
+    ours = simulators.tally(functools.partial(simulators.with_fsqp, algorithm="auto"), heat_exchangers)
+    theirs = simulators.tally(simulators.with_slsqp, heat_exchangers)
+    assert ours.objective == pytest.approx(theirs.objective, rel=1e-8)
+    assert ours.calls <= theirs.calls

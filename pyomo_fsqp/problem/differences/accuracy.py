@@ -134,7 +134,8 @@ class Accuracy:
         if formula is FORWARD:
             sizes = np.where(steps > 0, variable_sizes(self._layout.problem, x), 1.0)
             # Capped, since a flat direction that no step has met may hide behind a stiff one.
-            bias = np.minimum(UNRESOLVED_INTERVALS * self._curvature.assured * steps / sizes, ROUGH * self._options.tol)
+            cap = ROUGH * self._options.tol * max(1.0, abs(values))
+            bias = np.minimum(UNRESOLVED_INTERVALS * self._curvature.assured * steps / sizes, cap)
             return error + bias / sizes * (self.amplification > 0)
         # The third derivative is put at the second over the variable's size.
         return error + self.last.curvatures * self._sizes(x) * self._options.function_precision ** (2 / 3)
