@@ -11,7 +11,7 @@ from pyomo_fsqp.engine.classical.subproblem import Subproblem
 from pyomo_fsqp.engine.eqp.direction import equality_direction, working_set
 from pyomo_fsqp.engine.point import Multipliers
 from pyomo_fsqp.qp.dense import DenseSolver
-from tests.recorded import Recorded, make_problem
+from tests.recorded import Quadratics, Recorded, make_problem
 from tests.test_methods import in_the_plane, problem_of
 
 
@@ -74,3 +74,12 @@ def test_weights_fall_again():
     problem = in_the_plane(lambda x, y: (x - 1) ** 4 + (y - 1) ** 4, lambda x, y: x * y == 1.2, start=(9, 7))
     weights = [record["penalty"] for record in solve(problem, algorithm="sqp-eqp").history[1:]]
     assert weights[-1] < max(weights) / 10
+
+
+def test_falling_weights_do_not_cycle():
+    """If they may fall without end, they do so here at every other step, and undo its progress."""
+    rng = np.random.default_rng(683)
+    objective, rows = Quadratics(rng, 1, 4), Quadratics(rng, 3, 4)
+    rows.constants[:] = 0
+    problem = make_problem(objective, np.zeros(4), [(rows, [0, -np.inf, -np.inf], 0)], -2, 2)
+    assert solve(problem, algorithm="sqp-eqp", max_iter=150).success

@@ -56,8 +56,9 @@ def test_a_looser_eps_stops_sooner(algorithm, rule):
 
 
 def test_a_rule_that_is_met_far_from_the_solution_is_no_success(algorithm):
-    """The first d0 is 6e-8 long."""
-    result = solve(in_the_plane(lambda x, y: 1e-8 * ((x - 3) ** 2 + y**2)), algorithm=algorithm, eps=1e-5)
+    """The gradient, 6e-8 at the start, meets the rule at once."""
+    problem = in_the_plane(lambda x, y: 1e-8 * ((x - 3) ** 2 + y**2))
+    result = solve(problem, algorithm=algorithm, stop_rule="kkt", eps=1e-5)
     assert result.x == pytest.approx([3, 0], abs=1e-3)
 
 
@@ -104,3 +105,20 @@ def test_phase_one_evaluates_no_objective(algorithm):
     assert first_phase
     assert first_phase[-1]["objective_evaluations"] == 0
     assert (result.status, result.objective) == (Status.OPTIMAL, pytest.approx(-44))
+
+
+def test_a_row_that_is_all_but_flat_does_not_break_the_tilt(algorithm):
+    """At the centre of the disc, the leading function of the QP for d1 has a gradient of rounding size."""
+    rows = (lambda x, y: x**2 + y**2 <= 1), (lambda x, y: (x - 1) ** 2 + y <= 9)
+    result = solve(in_the_plane(lambda x, y: x + y, *rows, start=(1e-17, 0)), algorithm=algorithm)
+    assert (result.status, result.objective) == (Status.OPTIMAL, pytest.approx(-(2**0.5)))
+
+
+def test_the_correction_sees_a_simulated_row_behind_an_explicit_one():
+    """Both rows are active, and the simulator may not run at x + d, which is outside the ball."""
+    ball = Recorded(lambda x: x[:3] @ x[:3], 1, 4)
+    simulator = Recorded(lambda x: np.sum([30, 9, 1] * (x[:3] - [0.5, 1, -2]) ** 2) - x[3], 1, 4, simulated=True)
+    rows = [(ball, -np.inf, 1), (simulator, -np.inf, 0)]
+    result = solve(make_problem(Affine.of(np.eye(4)[3:]), [0, 0, 0, 400], rows), algorithm="fsqp-al", max_iter=45)
+    assert result.success
+    assert all(x[:3] @ x[:3] <= 1 for x in simulator.points)

@@ -107,6 +107,13 @@ def test_the_objectives_scale_does_not_matter(algorithm, size):
     assert result.x == pytest.approx([3, 1])
 
 
+def test_a_small_objective_does_not_crawl_along_an_equality(algorithm):
+    problem = in_the_plane(lambda x, y: 1e-7 * (x + 2 * y), lambda x, y: x**2 + y**2 == 5, start=(2, 1))
+    result = solve(problem, algorithm=algorithm, max_iter=60)
+    assert result.success
+    assert result.x == pytest.approx([-1, -2], abs=1e-5)
+
+
 def test_redundant_equalities(algorithm):
     rows = lambda x, y: x + y == 1, lambda x, y: 2 * x + 2 * y == 2
     assert solve(in_the_plane(lambda x, y: x**2 + y**2, *rows), algorithm=algorithm).x == pytest.approx([0.5, 0.5])

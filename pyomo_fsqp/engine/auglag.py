@@ -15,6 +15,7 @@ from pyomo_fsqp.engine.classical.subproblem import Direction
 from pyomo_fsqp.engine.evaluator import Evaluator
 from pyomo_fsqp.engine.point import Point, Step
 from pyomo_fsqp.problem.contract import Vector
+from pyomo_fsqp.qp.matrices import largest
 from pyomo_fsqp.result import Memory
 
 STEP_LIMIT = 2.0  # over the size of x: the first Hessians know nothing of the problem's scale
@@ -30,7 +31,7 @@ class AugmentedLagrangian(Outside):
         self.ceiling = VIOLATION_LIMIT * self.row_size(point)
         self._estimates = None if memory is None else memory.multipliers.rows * evaluator.nonlinear
         """λ, which the search moves towards the QP's multipliers."""
-        self._least_penalty = 1.0
+        self._least_penalty = min(1.0, largest(point.gradients * self.scale.at(point.x))) or 1.0
         """No penalty is reduced below this. It doubles with each reduction, which limits their number."""
 
     def find_direction(self, point: Point) -> Direction | None:

@@ -6,6 +6,7 @@ import math
 import time
 from abc import abstractmethod
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -36,9 +37,11 @@ def norm(vector: Vector) -> np.float64:
 class Classical(Method):
     """A subclass supplies the steps of its algorithm. The safeguards against rounding are here."""
 
+    least_first_step: ClassVar[float] = 1e-2
+    """Over the variables' size: an objective that the identity gives a shorter step counts as flat."""
+
     def __init__(self, evaluator: Evaluator, point: Point, deadline: float, memory: Memory | None = None) -> None:
         super().__init__(evaluator, point, deadline, memory)
-        self.deadline = deadline
         self.hessian = HessianModel(self, point, self.first_matrix, memory.hessian if memory else None)
         self.penalties: Vector = np.zeros(evaluator.m)
         """One for each row, in every method: so those of a warm start fit, whichever method left them."""
@@ -65,7 +68,9 @@ class Classical(Method):
         """What to do when no Hessian gives a step. May raise `Stop`."""
 
     def first_matrix(self, point: Point) -> Vector:
-        return np.eye(len(point.x))
+        """The guides' identity, or for a flat objective the multiple that gives a step of the variables' size."""
+        reach = largest(point.gradients / self.scale.at(point.x))
+        return np.eye(len(point.x)) * (reach if 0 < reach < self.least_first_step else 1.0)
 
     def remember(self) -> tuple[Vector | None, Vector | None]:
         return self.hessian.secant.matrix, self.penalties

@@ -17,6 +17,7 @@ from pyomo_fsqp.qp.matrices import largest, padded, row_norms
 
 LEVEL_CURVATURE = 1e-2  # over the Hessian's least: small, so that even a wrong pivot reveals the active cases
 LEVEL_CONDITION = 1e-5  # but not so small beside the Hessian's largest that the QP loses accuracy
+LEAST_UNIT = 1e-6  # of the steepest case's slope: the level's unit where the leading cases are flat
 PIVOTS = 8  # each lowers the objective; the second is nearly always right
 SLACKS = 100  # more violated rows than this share their slacks, or the QP would grow with the rows
 PROXIMITY = 0.1  # a slack's curvature over its cost: enough to make the QP strictly convex
@@ -83,7 +84,7 @@ class Subproblem:
         if weights is None or not np.isfinite(self.values[weights.argmax()]):
             weights = (np.arange(len(slopes)) == self.values.argmax()) * 1.0
         sizes = row_norms(slopes)
-        unit = float(weights @ sizes) or largest(sizes[np.isfinite(self.values)]) or 1.0
+        unit = max(float(weights @ sizes), LEAST_UNIT * largest(sizes[np.isfinite(self.values)])) or 1.0
         hessian, curvatures = padded(qp.hessian, 1), np.abs(qp.hessian.diagonal())
         hessian[n, n] = max(LEVEL_CURVATURE * curvatures.min(), LEVEL_CONDITION * curvatures.max()) or unit
         rows = np.zeros((len(qp.rows) + len(slopes), n + 1))

@@ -25,13 +25,15 @@ SMALL_SLACKS = 0.9  # of the violation
 SAFETY = 1.5  # a weight over its multiplier, which is the least that makes the merit function exact
 LEAST_WEIGHT = 0.01  # over the objective's gradient, for a row of unit gradient
 RESERVE = 0.1  # the share of the predicted fall in the penalty term that the objective may not use up
-FALL_PROGRESS = 1e-3  # the guide's eta, over the merit's first decrease
+FALL_PROGRESS = 1e-3  # the guide's eta, over the merit's decrease: it allows about 30 falls, so a cycle ends
 NORMAL_SHARE = 0.1  # a step with less of its length across the working set tells nothing of the curvature there
 SHORT_STEP = 0.01  # more steps in a row below this length than there are variables restart the Hessian ...
 LEAST_NRESET = 4  # ... but never fewer than the guide allows
 
 
 class EqualitySQP(Outside):
+    least_first_step = 1.0  # BFGS recovers sooner from a first matrix that is too small
+
     def __init__(self, evaluator: Evaluator, point: Point, deadline: float, memory: Memory | None = None) -> None:
         super().__init__(evaluator, point, deadline, memory)
         self.ceiling = self.options.tau0 or DEFAULT_TAU0 * self.row_size(point)
@@ -39,10 +41,6 @@ class EqualitySQP(Outside):
         self._anchor: Point | None = None
         """Where the improvement phase ended. A weight may fall only after progress since then."""
         self._falls, self._eta, self._short_steps = 0, 0.0, 0
-
-    def first_matrix(self, point: Point) -> Vector:
-        """A scaled unit matrix. It errs on the small side, from which BFGS recovers sooner."""
-        return np.eye(len(point.x)) * min(1.0, largest(point.gradients / self.scale.at(point.x)) or 1.0)
 
     def find_direction(self, point: Point) -> Direction | None:
         """From the working set's equations if they are regular and lead downhill, else from the full QP."""
@@ -122,8 +120,8 @@ class EqualitySQP(Outside):
         lower = np.maximum(needed, np.sqrt(needed * self.penalties))
         self._anchor = self._anchor or point
         progress = self._merit(self._anchor, lower) - self._merit(point, lower)
-        self._eta = self._eta or FALL_PROGRESS * max(progress, 0.0)
-        if progress > self._falls * self._eta and np.any(self.penalties > SAFETY * needed):
+        self._eta = max(self._eta, FALL_PROGRESS * progress)
+        if progress > self._falls**2 * self._eta and np.any(self.penalties > SAFETY * needed):
             self.penalties, self._falls = lower, self._falls + 1
         else:
             self.penalties = np.maximum(self.penalties, needed)

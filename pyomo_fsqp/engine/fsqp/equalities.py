@@ -7,9 +7,12 @@ import numpy as np
 from pyomo_fsqp.engine.evaluator import Evaluator
 from pyomo_fsqp.engine.point import Multipliers, Point
 from pyomo_fsqp.problem.contract import Vector
+from pyomo_fsqp.qp.matrices import largest, row_norms
 
 FIRST_PENALTY = 10.0  # ε₂
 GROWTH = 5.0  # δ
+WEAK_OBJECTIVE = 0.1  # the objective's first slope over an equality's, below which that penalty is scaled down ...
+LEAST_UNIT = 1e-6  # ... but no further than this, since the start may be a stationary point
 
 
 class OneSided:
@@ -20,7 +23,10 @@ class OneSided:
         self.rows = rows = evaluator.equalities
         self.penalties = penalties
         penalties[evaluator.inequalities] = 0.0
-        penalties[rows] = np.maximum(penalties[rows], FIRST_PENALTY)
+        ratios = (largest(start.gradients) or np.inf) / row_norms(start.jacobian[rows])
+        self._units = np.fmax(LEAST_UNIT, np.fmin(1.0, ratios / WEAK_OBJECTIVE))
+        """Of the guide's ε₁ and ε₂. A penalty far above its multiplier makes the search crawl along the equality."""
+        penalties[rows] = np.maximum(penalties[rows], FIRST_PENALTY * self._units)
         self._targets = evaluator.row_lower[rows]
         self._signs = np.where(start.c[rows] > self._targets, -1.0, 1.0)
         self._all_equalities = (evaluator.row_lower == evaluator.row_upper).nonzero()[0]
@@ -61,7 +67,8 @@ class OneSided:
         others[equal] = 0.0
         residual = multipliers.weights @ point.gradients - multipliers.bounds - others @ point.jacobian
         estimates = np.linalg.lstsq(point.jacobian[equal].T, -residual, rcond=None)[0]
-        needed, penalties = margin - self._signs * estimates[equal.searchsorted(self.rows)], self.penalties[self.rows]
+        needed = margin * self._units - self._signs * estimates[equal.searchsorted(self.rows)]
+        penalties = self.penalties[self.rows]
         self.penalties[self.rows] = np.where(penalties >= needed, penalties, np.maximum(needed, GROWTH * penalties))
 
     @property

@@ -148,7 +148,10 @@ class Fsqp(Classical):
         assert self.direction is not None
         at_d0 = self._guess.bounds - self._guess.lagrangian_gradient(point)
         sub.gradient = at_d0 + self.hessian.matrix @ (d - self.direction.step)
-        correction = self.correction(sub, Direction(d, self._guess), ahead, limits)
+        direction = Direction(d, self._guess)
+        correction = self.correction(sub, direction, ahead, limits)
+        if correction is not None and self._simulate_nearby(point, ahead, correction, active, trials):
+            correction = self.correction(sub, direction, ahead, limits)
         self.note(correction=0.0 if correction is None else correction)
         return correction
 
@@ -195,6 +198,16 @@ class Fsqp(Classical):
         if not known[rows & ~self.evaluator.problem.constraints.simulated].all():
             return None
         return Point(probe.x, np.where(known, probe.c, point.c + point.jacobian @ d), point.f + point.gradients @ d)
+
+    def _simulate_nearby(self, point: Point, ahead: Point, correction: Vector, rows: Mask, trials: Trials) -> bool:
+        """Where the simulators could not run at x + d, infer their rows there from the corrected point."""
+        rows = rows & trials.unknown & self.evaluator.problem.constraints.simulated
+        if not rows.any():
+            return False
+        inferred = trials.probe(ahead.x + correction, rows).c - point.jacobian @ correction
+        rows &= np.isfinite(inferred)
+        ahead.c[rows] = inferred[rows]
+        return bool(rows.any())
 
     def _inner_limits(self, point: Point, rows: Mask, margin: float | Vector) -> tuple[Vector, Vector]:
         """The limits of these rows, the nonlinear ones moved inward by the margin and their rounding error."""

@@ -29,6 +29,11 @@ class Trials:
         self.feasible = True
         """Whether the rows held at the last point given to `admit`."""
 
+    @property
+    def unknown(self) -> Mask:
+        """The rows that were not evaluated at the last point."""
+        return ~self._known
+
     def admit(self, x: Vector) -> Point | None:
         """The point with all its values, if every row holds there and the objectives are defined."""
         point = self._visit(x)
@@ -39,8 +44,10 @@ class Trials:
         return point if defined else None
 
     def probe(self, x: Vector, rows: Mask) -> Point:
-        """The point with these rows' values, but for simulated ones where an explicit row fails. The rest are NaN."""
+        """The point with these rows' values, as far as the earlier kinds of row allow. The rest are NaN."""
         point = self._visit(x)
+        if not self._linear_rows_hold(point):
+            return point
         self._evaluate(point, np.nonzero(rows & self._explicit)[0])
         if rows[self._evaluator.simulated].any():
             self._rows_hold(point)
@@ -65,9 +72,13 @@ class Trials:
         c = point.c[rows]
         return rows[~((self._lower[rows] <= c) & (c <= self._upper[rows]) & np.isfinite(c))]
 
+    def _linear_rows_hold(self, point: Point) -> bool:
+        evaluator = self._evaluator
+        return evaluator.nonlinear_count == evaluator.m or not evaluator.outside(point)[evaluator.linear_rows].any()
+
     def _rows_hold(self, point: Point) -> bool:
         evaluator = self._evaluator
-        if evaluator.nonlinear_count < evaluator.m and evaluator.outside(point)[evaluator.linear_rows].any():
+        if not self._linear_rows_hold(point):
             return False
         known = self._known[self._order]
         failing, pending, done = self._failing(point, self._order[known]), self._order[~known], 0
