@@ -92,6 +92,14 @@ def test_start_at_or_near_a_maximum(start, answers):
     assert min(abs(m.x.value - answer) for answer in answers) < 1e-7
 
 
+@pytest.mark.parametrize("hessian", ["exact", "bfgs"])
+@pytest.mark.parametrize("factor", [1e-9, 1, 1e9])
+def test_a_cliff_left_behind_excuses_no_gradient(factor, hessian):
+    m = plane(0, -1)
+    m.cost = pyo.Objective(expr=factor * (((m.x - 3) / 100) ** 2 - (m.x - m.y) + pyo.exp(20 * (m.x - m.y))))
+    assert solved(m, hessian=hessian).objective / factor == pytest.approx((1 + math.log(20)) / 20)
+
+
 def test_a_stiff_place_left_behind_excuses_no_gradient():
     m = plane(60, 0, (-5, 60))
     m.cost = pyo.Objective(expr=pyo.exp(m.x) - m.x + pyo.cosh(m.y - 1))

@@ -14,7 +14,8 @@ from pyomo_fsqp.result import Status
 
 SHARPENINGS = 6  # of the differences: more than they have ways to improve
 STATIONARY = 1e-3  # the optimality error up to which a stalled search has found a least violation
-DIVERGENCE = 1e20  # growth of x or of the objective, from the start's size, that is taken for unboundedness
+DIVERGENCE = 1e20  # growth of x and of the objective, from the start's size, that is taken for unboundedness
+PLUNGE = 1e10  # and by how much more the objective must fall if x stays finite, as it does at a pole
 RUNAWAY = 1e-11  # of that growth, after which a stall is put down to unboundedness too ...
 RUNAWAY_STEPS = 200  # ... and so are this many more iterations ...
 FAR_FROM_OPTIMAL = 0.1  # ... if the optimality error is this large
@@ -92,7 +93,7 @@ class Descent:
 
     def _check_divergence(self) -> None:
         self._runaway_steps += self.is_running_away()
-        beyond = largest(self.point.x) >= self.horizon[0] or self.point.value <= self.horizon[1]
+        beyond = largest(self.point.x) >= self.horizon[0] or self.point.value <= PLUNGE * self.horizon[1]
         if self._runaway_steps > RUNAWAY_STEPS or (beyond and self.method.optimality.is_feasible(self.point)):
             raise Stop(Status.UNBOUNDED, UNBOUNDED)
         if beyond:

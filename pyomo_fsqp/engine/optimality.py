@@ -22,7 +22,9 @@ HUGE_TERMS = 1e9  # of the gradient: multipliers beyond this cancel each other a
 SANE_GROWTH = 1e7  # rounding in x counts only up to this multiple of its first size, or diverging iterates would pass
 
 # The yardsticks.
-LARGEST_FLOOR = 1e3  # the curvature counts up to the objective's value, but no further than this
+LARGEST_FLOOR = 1e3  # the curvature counts up to the objective's value, but no further than this ...
+HUGE_VALUE = 1e-4  # ... or this share of the value
+STIFFEST = 1e-6  # the share of the curvature that counts where no gradient has been larger
 FORGOTTEN = 1e-12  # the share of the largest gradient ever seen that is a scale where no curvature is
 SHARED = 1e-3  # the share of the largest gradient entry that every variable may count among its terms
 OWN_CURVATURE = 1e4  # a variable's yardstick is at most this many times its own terms ...
@@ -90,8 +92,7 @@ class Optimality:
         own = gradient.own * scale
         steepest = highest(own)
         self._largest_gradient = max(self._largest_gradient, steepest)
-        cap = min(max(1.0, value), LARGEST_FLOOR / (ACCEPTABLE if stalled else 1.0))
-        floor = min(cap, max(self.curvature, FORGOTTEN * self._largest_gradient, stalled * value)) + TINY
+        floor = self._floor(value, stalled)
         common: float | Vector = floor + SHARED * steepest
         if hessian is not None and not stalled:
             common = np.minimum(common, OWN_CURVATURE * gradient.terms * scale + OWN_SHARE * common)
@@ -119,6 +120,14 @@ class Optimality:
 
     def is_feasible(self, point: Point) -> bool:
         return self.infeasibility(point) <= ACCEPTABLE
+
+    def _floor(self, value: float, stalled: bool) -> float:
+        """The yardstick for a gradient that vanishes."""
+        unit = min(1.0, max(self._largest_gradient, STIFFEST * self.curvature))
+        cap = min(max(unit, value), max(LARGEST_FLOOR / (ACCEPTABLE if stalled else 1.0), HUGE_VALUE * value))
+        if stalled:  # a gradient within rounding of the curvature is as small as it can get
+            cap = max(cap, ROUNDING * self.curvature / self.evaluator.options.tol / ACCEPTABLE)
+        return min(cap, max(self.curvature, FORGOTTEN * self._largest_gradient, stalled * value)) + TINY
 
     def _gradient(self, point: Point, multipliers: Multipliers, hessian: Matrix, natural: Vector) -> _Gradient:
         evaluator, duals = self.evaluator, take(multipliers.rows, point.rows)

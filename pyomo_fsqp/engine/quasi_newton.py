@@ -7,6 +7,8 @@ import numpy as np
 from pyomo_fsqp.problem.contract import Vector
 from pyomo_fsqp.qp.matrices import largest
 
+SHORT_STEP = 0.1  # over a longer scaled step, the curvature may all lie at the far end ...
+REMOTE = 1e-6  # ... and counts only up to the objective's value, or by this share
 DAMPING = 0.2  # Powell (1978): the least share of the model's curvature along a step that an update may leave
 
 
@@ -37,7 +39,10 @@ def damped(step: Vector, change: Vector, image: Vector) -> Vector:
     return share * change + (1 - share) * image
 
 
-def secant_curvature(step: Vector, change: Vector, scale: Vector) -> float:
-    """The curvature seen over one step, as `Optimality.curvature` wants it."""
+def secant_curvature(step: Vector, change: Vector, scale: Vector, value: float) -> float:
+    """The curvature seen over one step, as `Optimality.curvature` wants it. `value` is the objective's at its end."""
     length = largest(step / scale)
-    return largest(change * scale) / length if length else 0.0
+    if not length:
+        return 0.0
+    curvature = largest(change * scale) / length
+    return curvature if length <= SHORT_STEP else min(curvature, max(abs(value), REMOTE * curvature))

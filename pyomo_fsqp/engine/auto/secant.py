@@ -32,7 +32,7 @@ class SecantModel(ABC):
     def learn(self, subproblem: Subproblem, step: Step, multipliers: Multipliers) -> None:
         old, new = subproblem.point, step.point
         move, change = new.x - old.x, multipliers.lagrangian_gradient(new) - multipliers.lagrangian_gradient(old)
-        self.curvature = secant_curvature(move, change, subproblem.scale)
+        self.curvature = secant_curvature(move, change, subproblem.scale, new.value)
         if len(new.f) == 1:
             change = change * _late_share(old, new, multipliers, float(move @ change))
         if self.has_learnt:

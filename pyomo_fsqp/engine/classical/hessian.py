@@ -65,7 +65,7 @@ class HessianModel:
 
     def observe(self, point: Point, move: Vector, change: Vector, length: float) -> None:
         """Note the true curvature along a step, which the stopping test needs, and how well the step went."""
-        self._method.optimality.curvature = secant_curvature(move, change, self._method.scale.at(point.x))
+        self._method.optimality.curvature = secant_curvature(move, change, self._method.scale.at(point.x), point.value)
         self._recent = max(self._method.optimality.curvature, FORGETTING * self._recent)
         self._floor *= 1 / FLOOR_CHANGE if length == 1 else min(FLOOR_CHANGE, 1 / length)
 
