@@ -64,7 +64,9 @@ def test_probes_keep_the_promise_at_random_corners(formula):
         )
         error = np.vstack((jacobian[len(corner.equalities) + len(corner.flat) :], gradients)) - exact
         tangents = np.linalg.svd(corner.equalities)[2][len(corner.equalities) :].T
-        assert np.abs(error @ tangents).max() < 300 * ACCURACY[formula] * np.abs(exact).max(), seed
+        size = np.abs([*np.concatenate(corner.levels), *corner.objectives.exact_values(corner.x)]).max()
+        estimate = differ.differences.error(corner.x, size + np.abs(exact).max()).max()
+        assert np.abs(error @ tangents).max() < estimate, seed
         assert np.abs(error).max() < 2e-3 * np.abs(exact).max(), seed
         if formula == "forward":
             assert differ.counts.objective <= corner.n + 1, seed
@@ -264,3 +266,12 @@ def test_a_large_objective_spends_no_calls_below_the_resolution_of_forward_diffe
     theirs = simulators.tally(simulators.with_slsqp, heat_exchangers)
     assert ours.objective == pytest.approx(theirs.objective, rel=1e-8)
     assert ours.calls <= theirs.calls
+
+
+def test_sharpening_holds_at_a_point_that_the_solve_returns_to():
+    x, refused = np.array([0.3, -0.7, 1.5]), [0.4, -0.8, 1.5]
+    differ = Differ(make_problem(wavy(), x, [([1, 1, 1], x.sum(), x.sum())]), difference="forward")
+    differ.at(refused)
+    assert differ.differences.sharpen()
+    assert differ.at(x)[0][0] == pytest.approx(wavy_gradient(x), abs=1e-3)
+    assert not differ.differences.provisional

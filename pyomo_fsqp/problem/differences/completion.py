@@ -106,7 +106,9 @@ class Differences:
         x, columns, last = region.x, region.pattern.columns, self._accuracy.last
         move = np.full(len(x), np.inf) if last is None else np.abs(x - last.region.x)
         if move.any() or not np.array_equal(missing, self._visit.missing):
-            self._visit = _Visit(missing, np.zeros(len(missing), bool))
+            # After `sharpen`, the solve may return from a point that it has differentiated and then refused.
+            due = _Across.DUE if self._visit.across is _Across.DUE else _Across.NONE
+            self._visit = _Visit(missing, np.zeros(len(missing), bool), across=due)
             self._watch_for_crawling(move)
         visit, sizes, steps = self._visit, variable_sizes(self._problem, x), self._accuracy.steps(x, self._formula)
         assumed = self._assume_constants(region, missing & ~visit.measured, sizes)
