@@ -12,9 +12,13 @@ from scipy.optimize import LinearConstraint, brentq
 import pyomo_fsqp
 from models import optimal_control
 from pyomo_fsqp import Status
+from pyomo_fsqp.engine.auto.merit import Merit
+from pyomo_fsqp.engine.evaluator import Evaluator
+from pyomo_fsqp.options import Options
 from pyomo_fsqp.plugin.translation import translate
 from pyomo_fsqp.problem.combine import Select
 from pyomo_fsqp.qp import sparse
+from pyomo_fsqp.result import Counts
 
 
 def solve(model, **options):
@@ -183,3 +187,38 @@ def test_an_ill_conditioned_fit_equioscillates_without_a_pole(function, interval
     signs = np.sign(errors[np.abs(errors) > 0.999 * np.abs(errors).max()])
     assert np.count_nonzero(np.diff(signs)) >= sum(degrees) + 1
     assert denominators.min() > 0
+
+
+def test_an_exception_in_the_first_gradient_leaves_the_feasible_start():
+    def simulate(x):
+        if x[0] != 1:
+            raise RuntimeError("licence expired")
+        return 7.0
+
+    with pytest.raises(RuntimeError) as caught:
+        pyomo_fsqp.minimize(simulate, [1.0], bounds=[(0, 2)])
+    result = caught.value.fsqp_result
+    assert (result.feasible, result.objective, result.x[0]) == (True, 7.0, 1.0)
+
+
+def test_a_simulated_row_and_an_explicit_one_active_together():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), initialize={0: 0.3, 1: -0.6, 2: -0.2})
+    m.simulate = pyo.ExternalFunction(lambda a, b, c: (a - 1) ** 2 + 4 * b**2 + c**2)
+    m.gain = pyo.Objective(expr=m.x[2] + 0.1 * m.x[1], sense=pyo.maximize)
+    m.explicit = pyo.Constraint(expr=(m.x[0] + 1) ** 2 + 4 * m.x[1] ** 2 + m.x[2] ** 2 <= 4)
+    m.simulated = pyo.Constraint(expr=m.simulate(*m.x.values()) <= 4)
+    result = solve(m, max_iter=40)
+    assert result.success
+    assert result.objective == pytest.approx(np.sqrt(3 * (1 + 0.01 / 4)))
+
+
+def test_a_penalty_that_keeps_falling_and_rising_is_held_up():
+    problem = translate(chain(2)).problem
+    merit = Merit(Evaluator(problem, Options(), Counts(), keep_feasible=True, sparse=True))
+    merit.weights, lows = np.ones(2), []
+    for _ in range(12):
+        for size in (1e4, 1, 1, 1):
+            merit.adapt(np.full(2, size), 0.0, 0.0)
+        lows.append(merit.penalty)
+    assert lows[0] < 10 < 1e3 < lows[-1]

@@ -13,6 +13,7 @@ from pyomo_fsqp.engine.method import Method, Stop
 from pyomo_fsqp.engine.point import Multipliers, Point, take
 from pyomo_fsqp.engine.progress import Progress
 from pyomo_fsqp.engine.projection import listed
+from pyomo_fsqp.qp.matrices import highest
 from pyomo_fsqp.result import Limits, Memory, Outcome
 
 
@@ -26,10 +27,8 @@ def structure(evaluator: Evaluator) -> tuple[int, ...]:
 def outcome_at(method: Method, point: Point, multipliers: Multipliers, ending: Stop, progress: Progress) -> Outcome:
     """The outcome at a phase-2 point."""
     evaluator = method.evaluator
-    outcome = _common(evaluator, point, ending, progress)
+    outcome = _with_objectives(evaluator, point, ending, progress)
     size = evaluator.problem.objectives.size
-    outcome.objective = evaluator.sign * point.value + 0.0
-    outcome.objectives = evaluator.objective_values(point)
     outcome.feasible = outcome.success or method.optimality.is_feasible(point)
     outcome.optimality = (
         method.error if outcome.success else method.optimality.error(point, multipliers, method.exact_hessian)
@@ -44,11 +43,22 @@ def outcome_at(method: Method, point: Point, multipliers: Multipliers, ending: S
 
 
 def outcome_outside(evaluator: Evaluator, ending: Stop, progress: Progress, evaluate: bool) -> Outcome:
-    """The outcome of a solve that reached no point at which the objectives could be evaluated."""
+    """The outcome of a solve that ended before its method began."""
+    if (point := progress.first_inside) is not None:
+        outcome = _with_objectives(evaluator, point, ending, progress)
+        outcome.feasible = highest(evaluator.excess(point.c)[~evaluator.kept]) <= evaluator.options.feasibility_tol
+        return outcome
     x = evaluator.clip(evaluator.problem.x0 if progress.x is None else progress.x)
     return _common(
         evaluator, evaluator.trial(x) if evaluate else Point(x, np.full(evaluator.m, np.nan)), ending, progress
     )
+
+
+def _with_objectives(evaluator: Evaluator, point: Point, ending: Stop, progress: Progress) -> Outcome:
+    outcome = _common(evaluator, point, ending, progress)
+    outcome.objective = evaluator.sign * point.value + 0.0
+    outcome.objectives = evaluator.objective_values(point)
+    return outcome
 
 
 def _common(evaluator: Evaluator, point: Point, ending: Stop, progress: Progress) -> Outcome:

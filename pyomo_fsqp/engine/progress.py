@@ -31,6 +31,8 @@ class Progress:
         self.iteration = 0
         self.x: Vector | None = None
         """The last point reached, in either phase."""
+        self.first_inside: Point | None = None
+        """With its values, in case the solve ends before it has derivatives."""
         self.best: tuple[Point, Multipliers] | None = None
         self._best_rank = (math.inf, math.inf)
         self._stop_asked = False

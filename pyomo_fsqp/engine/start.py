@@ -60,7 +60,10 @@ def first_point(evaluator: Evaluator, method: type[Method], seeker: type[Method]
 def _attempt(evaluator: Evaluator, x: Vector, method: type[Method], seeker: type[Method], progress: Progress) -> Point:
     x = progress.x = project(evaluator, x, progress)
     point = phase_one(evaluator, x, seeker, progress) if method.keeps_feasible else evaluator.trial(x)
-    if not (evaluator.inside(point) and evaluator.evaluate(point) and method.differentiate(evaluator, point)):
+    if not (evaluator.inside(point) and evaluator.evaluate(point)):
+        raise Undefined(evaluator.undefined(point), point.x)
+    progress.first_inside = point
+    if not method.differentiate(evaluator, point):
         raise Undefined(evaluator.undefined(point), point.x)
     return point
 

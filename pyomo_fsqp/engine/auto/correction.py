@@ -47,19 +47,22 @@ class Corrector:
         """The last point tried, and whether it is inside."""
         limit, share = t * self.length, min(FIRST_SHARE, 2 * t * self.length)
         for _ in range(THIN_ROUNDS if np.count_nonzero(self.evaluator.relaxed) else rounds):
+            blind = self._lacks_simulated_rows(trial)
             corrected, length = self.correct(trial, t, limit, share, len(self._holds))
             if corrected is None:
                 break
-            trial, limit, share = corrected, CONTRACTION * length, min(1.0, 4 * max(share, length / (limit + EPS)))
-            if self.evaluator.inside(trial):
-                return trial, True
-            limit *= 1 + share
+            if self.evaluator.inside(corrected):
+                return corrected, True
+            if not blind or self._lacks_simulated_rows(corrected):  # else the simulator's rows get their first turn
+                share = min(1.0, 4 * max(share, length / (limit + EPS)))
+                limit = CONTRACTION * length * (1 + share)
+            trial = corrected
         return trial, False
 
     def correct(self, trial: Point, t: float, limit: float, share: float, tries: int = 1) -> tuple[Point | None, float]:
         """One correction no longer than `limit`, holding ever fewer rows in up to `tries` attempts."""
         sub, evaluator = self.subproblem, self.evaluator
-        if len(evaluator.simulated) and np.isnan(trial.c[evaluator.simulated]).all() and not self._ran_simulator(trial):
+        if self._lacks_simulated_rows(trial):
             trial = self._with_predicted_rows(trial, t)
         deviation = self.deviation(trial, t)
         if not largest(deviation) < np.inf:
@@ -81,9 +84,12 @@ class Corrector:
                 return evaluator.trial(trial.x + solution.step[: sub.n] * sub.scale), length
         return None, 0.0
 
-    def _ran_simulator(self, trial: Point) -> bool:
-        """It runs wherever the explicit rows hold, so a NaN there is its own."""
-        return np.count_nonzero(self.evaluator.outside(trial)) == len(self.evaluator.simulated)
+    def _lacks_simulated_rows(self, trial: Point) -> bool:
+        """Whether explicit rows kept the simulator from running. Where they hold, a NaN is the simulator's own."""
+        simulated = self.evaluator.simulated
+        if not len(simulated) or not np.isnan(trial.c[simulated]).all():
+            return False
+        return bool(np.count_nonzero(self.evaluator.outside(trial)) > len(simulated))
 
     def _with_predicted_rows(self, trial: Point, t: float) -> Point:
         sub, simulated = self.subproblem, self.evaluator.simulated

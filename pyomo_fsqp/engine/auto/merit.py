@@ -13,6 +13,8 @@ from pyomo_fsqp.problem.contract import Vector
 
 WEIGHT_DRIFT = 10.0  # a row's weight follows its gradient only when they are this far apart, so the merit settles
 SAFETY = 1.2  # the penalty over the multipliers' norm, which is the least that makes it exact
+REVERSAL = 3.0  # a rise in the penalty by this factor undoes a fall ...
+FREE_REVERSALS = 4  # ... which may happen this often without consequence
 RESERVE = 0.3  # the share of the predicted fall in infeasibility that the objective may not use up
 
 
@@ -21,7 +23,8 @@ class Merit:
         self.rows = evaluator.equalities
         self.targets = evaluator.row_lower[self.rows]
         self.weights: Vector = np.zeros(0)
-        self.penalty = 0.0
+        self.penalty = self._least_penalty = 0.0
+        self._has_fallen, self._reversals = False, 0
 
     def reweigh(self, subproblem: Subproblem) -> None:
         """Weights turn residuals into distances."""
@@ -53,5 +56,11 @@ class Merit:
         needed = self.exact_penalty(duals)
         if fall > 0:
             needed = max(needed, rise / ((1 - RESERVE) * fall))
-        # An excess is halved in its logarithm: at once would let the iterates cycle, and never would make them crawl.
-        self.penalty = max(needed, math.sqrt(needed * self.penalty) or self.penalty) or 1.0
+        if self._has_fallen and needed > REVERSAL * self.penalty:
+            self._has_fallen, self._reversals = False, self._reversals + 1
+            if self._reversals > FREE_REVERSALS:  # the iterates may be cycling, so it may never be this low again
+                self._least_penalty = REVERSAL * self.penalty
+        # An excess is halved in its logarithm: kept, it would make the iterates crawl along the equalities.
+        penalty = max(needed, self._least_penalty, math.sqrt(needed * self.penalty) or self.penalty) or 1.0
+        self._has_fallen |= penalty < self.penalty
+        self.penalty = penalty
