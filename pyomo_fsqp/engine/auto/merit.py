@@ -13,8 +13,9 @@ from pyomo_fsqp.problem.contract import Vector
 
 WEIGHT_DRIFT = 10.0  # a row's weight follows its gradient only when they are this far apart, so the merit settles
 SAFETY = 1.2  # the penalty over the multipliers' norm, which is the least that makes it exact
-REVERSAL = 3.0  # a rise in the penalty by this factor undoes a fall ...
-FREE_REVERSALS = 4  # ... which may happen this often without consequence
+REVERSAL = 1.2  # a rise in the penalty by this factor undoes a fall ...
+FREE_REVERSALS = 6  # ... which may happen this often without consequence
+RATCHET = 3.0  # after that, each one raises the least penalty to this multiple of the low
 RESERVE = 0.3  # the share of the predicted fall in infeasibility that the objective may not use up
 
 
@@ -59,7 +60,7 @@ class Merit:
         if self._has_fallen and needed > REVERSAL * self.penalty:
             self._has_fallen, self._reversals = False, self._reversals + 1
             if self._reversals > FREE_REVERSALS:  # the iterates may be cycling, so it may never be this low again
-                self._least_penalty = REVERSAL * self.penalty
+                self._least_penalty = min(needed, RATCHET * self.penalty)
         # An excess is halved in its logarithm: kept, it would make the iterates crawl along the equalities.
         penalty = max(needed, self._least_penalty, math.sqrt(needed * self.penalty) or self.penalty) or 1.0
         self._has_fallen |= penalty < self.penalty
