@@ -26,6 +26,8 @@ class QP:
     upper: Vector
     consistent: bool = False
     """The caller knows of a feasible point, so a verdict of infeasibility is the back end's failure."""
+    optional: bool = False
+    """The caller can do without the answer, so only the quick way is tried."""
 
     def levels(self, step: Vector) -> Vector:
         """What the limits apply to."""

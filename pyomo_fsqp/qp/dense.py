@@ -69,6 +69,8 @@ class DenseSolver:
                 failure = solution
             elif (checked := _checked(qp, solution)) is not None:
                 return checked
+            if qp.optional:
+                return failure
             start = None
         if (failure is Failure.INFEASIBLE and not qp.consistent) or time.perf_counter() > self.deadline:
             return failure
@@ -115,7 +117,15 @@ class DenseSolver:
         multipliers = np.zeros(len(chosen)) if guess is None else guess
         for _ in range(TALL_ROUNDS):
             kept = chosen.nonzero()[0]
-            part = QP(qp.hessian, qp.gradient, qp.rows[kept[n:] - n], qp.lower[kept], qp.upper[kept], qp.consistent)
+            part = QP(
+                qp.hessian,
+                qp.gradient,
+                qp.rows[kept[n:] - n],
+                qp.lower[kept],
+                qp.upper[kept],
+                qp.consistent,
+                qp.optional,
+            )
             solution = self._solve_whole(part, multipliers[kept])
             if isinstance(solution, Failure):
                 return solution

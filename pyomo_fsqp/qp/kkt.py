@@ -23,7 +23,7 @@ PRIMAL_REGULARISATION = 1e-10
 DUAL_REGULARISATION = 1e-9  # large enough for the inertia to be right
 FINE_REGULARISATION = 1e-13  # a second try, for rows as nearly dependent as a finely discretised equation's
 REFINEMENTS = 40  # one for each eigenvalue that the regularisation disturbs, and a discretised ODE has dozens
-CONVERGED = 1e-15  # backward errors: the first ends the refinement, the second passes a solve
+CONVERGED = 2e-14  # backward errors: the first ends the refinement, the second passes a solve
 ACCEPTED = 1e-11
 
 
@@ -101,17 +101,20 @@ class KKT:
             self._factors.update(self._matrix, upper=True)
         return bool(len(coarse))
 
-    def solve(self, gradient: Vector, held: Vector) -> tuple[Vector, Vector, bool]:
-        """The step, the multipliers, and whether they solve the system; `held` are the active limits."""
+    def solve(self, gradient: Vector, held: Vector, longest: float = np.inf) -> tuple[Vector, Vector, bool]:
+        """The step, the multipliers, and whether they solve the system; `held` are the active limits.
+
+        A step beyond `longest` is of no interest, and is not refined.
+        """
         assert self._factored is not None
         hessian, rows, active, shift = self._factored
         n = len(gradient)
         held = np.where(active, held, 0.0)
         fixed = held[:n]
         right = np.concatenate(((gradient + hessian @ fixed) / -self._size, held[n:] - rows @ fixed)) * self._live
-        answer, solved = self._refined(right)
-        if not solved and self._convex is not False and self._sharpen():
-            answer, solved = self._refined(right)
+        answer, solved = self._refined(right, longest)
+        if not solved and self._convex is not False and largest(answer[:n]) <= longest and self._sharpen():
+            answer, solved = self._refined(right, longest)
         step, duals = answer[:n] + fixed, answer[n:] * -self._size
         reduced = gradient + hessian @ step + shift * step - self._columns @ duals
         return step, np.concatenate((reduced * active[:n], duals)), solved
@@ -124,7 +127,7 @@ class KKT:
         top = (hessian @ step + shift * step) / self._size + self._columns @ duals
         return np.concatenate((top, rows @ step)) * self._live
 
-    def _refined(self, right: Vector) -> tuple[Vector, bool]:
+    def _refined(self, right: Vector, longest: float) -> tuple[Vector, bool]:
         """Generalised conjugate residuals, preconditioned by the factors."""
         assert self._factored is not None
         n = self._factored[0].shape[0]
@@ -136,6 +139,8 @@ class KKT:
         weights[:n] = min(1.0, (largest(answer[:n]) + largest(right[n:])) / (largest(answer[n:]) + 1e-300)) or 1.0
         tried: list[tuple[Vector, Vector]] = []
         while errors[-1] > CONVERGED and len(tried) < REFINEMENTS and not _stagnant(errors):
+            if largest(answer[:n]) > longest:
+                break
             direction = self._factors.solve(residual)
             image = self._times(direction) * weights
             for earlier, its_image in tried:

@@ -20,6 +20,7 @@ from pyomo_fsqp.qp.kkt import KKT, gershgorin_shift
 from pyomo_fsqp.qp.matrices import largest, shifted
 from pyomo_fsqp.result import Counts
 
+BLOW_UP = 20.0  # an exchange that lengthens the step this much has made the active set nearly inconsistent
 SHIFT_GROWTH = 4.0
 NEGATIVE = 1e-8  # curvature below minus this share of the Hessian's size is not rounding noise
 INVERSE_ITERATIONS = 12
@@ -63,7 +64,7 @@ class SparseSolver:
         solution = self._exchange(kkt, qp, guess, floor)
         if solution is not None:
             return solution
-        if time.perf_counter() > self.deadline:
+        if qp.optional or time.perf_counter() > self.deadline:
             return Failure.NUMERICAL
         interior = self._interior(kkt, qp, guess, floor)
         if isinstance(interior, Failure):
@@ -117,26 +118,28 @@ class SparseSolver:
         return Solution(step, start.multipliers, True)
 
     def _newton_step(
-        self, kkt: KKT, qp: QP, active: Mask, held: Vector, shift: float, floor: float | None
+        self, kkt: KKT, qp: QP, active: Mask, held: Vector, shift: float, floor: float | None, longest: float = math.inf
     ) -> tuple[Vector, Vector, bool, float]:
         """`KKT.solve` for an active set, with the least shift from this one up that serves; and that shift."""
         if floor is None:
             kkt.factor(qp.hessian, qp.rows, active)
-            return *kkt.solve(qp.gradient, held), 0.0
+            return *kkt.solve(qp.gradient, held, longest), 0.0
         shift = self._convex_shift(kkt, qp, active, shift, floor)
-        step, multipliers, solved = kkt.solve(qp.gradient, held)
-        if shift < floor and _is_flat(qp, step, solved, floor):
-            return self._newton_step(kkt, qp, active, held, floor, floor)
+        step, multipliers, solved = kkt.solve(qp.gradient, held, longest)
+        if shift < floor and largest(step) <= longest and _is_flat(qp, step, solved, floor):
+            return self._newton_step(kkt, qp, active, held, floor, floor, longest)
         return step, multipliers, solved, shift
 
     def _exchange(self, kkt: KKT, qp: QP, guess: Vector | None, floor: float | None) -> Solution | None:
-        shift = 0.0
+        shift, longest = 0.0, math.inf
 
         def solve(active: Mask, held: Vector) -> Solution | None:
-            nonlocal shift
+            nonlocal shift, longest
             if time.perf_counter() > self.deadline:
                 return None
-            step, multipliers, solved, shift = self._newton_step(kkt, qp, active, held, shift, floor)
+            step, multipliers, solved, shift = self._newton_step(kkt, qp, active, held, shift, floor, longest)
+            if longest == math.inf and largest(step) > PRIMAL_TOLERANCE**0.5:
+                longest = BLOW_UP * largest(step)
             return Solution(step, multipliers, shift > 0) if solved else None
 
         solution = exchange(qp, guess, solve)

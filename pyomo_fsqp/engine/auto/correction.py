@@ -76,10 +76,11 @@ class Corrector:
             )
         target = np.minimum(np.maximum(target, lower), upper)
         for held in self._holds[:tries]:
+            optional = held is not self._holds[-1]
             if sub.minimax and not len(trial.f):
                 held = held & (np.arange(len(held)) < rows.stop)
             limits = np.where(held, target, lower), np.where(held, target, upper)
-            solution = shortest_step(self.solve, self._metric, sub.matrix, *limits)
+            solution = shortest_step(self.solve, self._metric, sub.matrix, *limits, optional=optional)
             if isinstance(solution, Solution) and (length := largest(solution.step[: sub.n])) <= limit + 64 * EPS:
                 return evaluator.trial(trial.x + solution.step[: sub.n] * sub.scale), length
         return None, 0.0
