@@ -10,6 +10,7 @@ minimal-residual iteration then removes.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,18 @@ FINE_REGULARISATION = 1e-13  # a second try, for rows as nearly dependent as a f
 REFINEMENTS = 40  # one for each eigenvalue that the regularisation disturbs, and a discretised ODE has dozens
 CONVERGED = 2e-14  # backward errors: the first ends the refinement, the second passes a solve
 ACCEPTED = 1e-11
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How far to refine a solve."""
+
+    converged: float = CONVERGED
+    longest: float = np.inf
+    """A longer step is of no interest."""
+
+
+FULL = Effort()
 
 
 class KKT:
@@ -101,20 +114,17 @@ class KKT:
             self._factors.update(self._matrix, upper=True)
         return bool(len(coarse))
 
-    def solve(self, gradient: Vector, held: Vector, longest: float = np.inf) -> tuple[Vector, Vector, bool]:
-        """The step, the multipliers, and whether they solve the system; `held` are the active limits.
-
-        A step beyond `longest` is of no interest, and is not refined.
-        """
+    def solve(self, gradient: Vector, held: Vector, effort: Effort = FULL) -> tuple[Vector, Vector, bool]:
+        """The step, the multipliers, and whether they solve the system; `held` are the active limits."""
         assert self._factored is not None
         hessian, rows, active, shift = self._factored
         n = len(gradient)
         held = np.where(active, held, 0.0)
         fixed = held[:n]
         right = np.concatenate(((gradient + hessian @ fixed) / -self._size, held[n:] - rows @ fixed)) * self._live
-        answer, solved = self._refined(right, longest)
-        if not solved and self._convex is not False and largest(answer[:n]) <= longest and self._sharpen():
-            answer, solved = self._refined(right, longest)
+        answer, solved = self._refined(right, effort)
+        if not solved and self._convex is not False and largest(answer[:n]) <= effort.longest and self._sharpen():
+            answer, solved = self._refined(right, effort)
         step, duals = answer[:n] + fixed, answer[n:] * -self._size
         reduced = gradient + hessian @ step + shift * step - self._columns @ duals
         return step, np.concatenate((reduced * active[:n], duals)), solved
@@ -127,7 +137,7 @@ class KKT:
         top = (hessian @ step + shift * step) / self._size + self._columns @ duals
         return np.concatenate((top, rows @ step)) * self._live
 
-    def _refined(self, right: Vector, longest: float) -> tuple[Vector, bool]:
+    def _refined(self, right: Vector, effort: Effort) -> tuple[Vector, bool]:
         """Generalised conjugate residuals, preconditioned by the factors."""
         assert self._factored is not None
         n = self._factored[0].shape[0]
@@ -138,8 +148,8 @@ class KKT:
         weights = np.ones(len(right))
         weights[:n] = min(1.0, (largest(answer[:n]) + largest(right[n:])) / (largest(answer[n:]) + 1e-300)) or 1.0
         tried: list[tuple[Vector, Vector]] = []
-        while errors[-1] > CONVERGED and len(tried) < REFINEMENTS and not _stagnant(errors):
-            if largest(answer[:n]) > longest:
+        while errors[-1] > effort.converged and len(tried) < REFINEMENTS and not _stagnant(errors):
+            if largest(answer[:n]) > effort.longest:
                 break
             direction = self._factors.solve(residual)
             image = self._times(direction) * weights
@@ -153,7 +163,7 @@ class KKT:
             answer = answer + ((residual * weights) @ image / length**2) * direction
             residual = right - self._times(answer)
             errors.append(_backward_error(residual, right, answer, n))
-        return answer, errors[-1] <= ACCEPTED
+        return answer, errors[-1] <= max(ACCEPTED, effort.converged)
 
 
 def _backward_error(residual: Vector, right: Vector, answer: Vector, n: int) -> float:

@@ -16,10 +16,11 @@ from pyomo_fsqp.problem.contract import Mask, Vector
 from pyomo_fsqp.qp.contract import QP, Failure, Solution
 from pyomo_fsqp.qp.exchange import DUAL_TOLERANCE, EXCHANGES, PRIMAL_TOLERANCE, exchange
 from pyomo_fsqp.qp.interior import active_guess, solve_interior
-from pyomo_fsqp.qp.kkt import KKT, gershgorin_shift
+from pyomo_fsqp.qp.kkt import FULL, KKT, Effort, gershgorin_shift
 from pyomo_fsqp.qp.matrices import largest, shifted
 from pyomo_fsqp.result import Counts
 
+ROUGH = 1e-8  # the backward error of a solve that serves only to choose the next active set
 BLOW_UP = 20.0  # an exchange that lengthens the step this much has made the active set nearly inconsistent
 SHIFT_GROWTH = 4.0
 NEGATIVE = 1e-8  # curvature below minus this share of the Hessian's size is not rounding noise
@@ -118,31 +119,35 @@ class SparseSolver:
         return Solution(step, start.multipliers, True)
 
     def _newton_step(
-        self, kkt: KKT, qp: QP, active: Mask, held: Vector, shift: float, floor: float | None, longest: float = math.inf
+        self, kkt: KKT, qp: QP, active: Mask, held: Vector, shift: float, floor: float | None, effort: Effort = FULL
     ) -> tuple[Vector, Vector, bool, float]:
         """`KKT.solve` for an active set, with the least shift from this one up that serves; and that shift."""
         if floor is None:
             kkt.factor(qp.hessian, qp.rows, active)
-            return *kkt.solve(qp.gradient, held, longest), 0.0
+            return *kkt.solve(qp.gradient, held, effort), 0.0
         shift = self._convex_shift(kkt, qp, active, shift, floor)
-        step, multipliers, solved = kkt.solve(qp.gradient, held, longest)
-        if shift < floor and largest(step) <= longest and _is_flat(qp, step, solved, floor):
-            return self._newton_step(kkt, qp, active, held, floor, floor, longest)
+        step, multipliers, solved = kkt.solve(qp.gradient, held, effort)
+        if shift < floor and largest(step) <= effort.longest and _is_flat(qp, step, solved, floor):
+            return self._newton_step(kkt, qp, active, held, floor, floor, effort)
         return step, multipliers, solved, shift
 
     def _exchange(self, kkt: KKT, qp: QP, guess: Vector | None, floor: float | None) -> Solution | None:
-        shift, longest = 0.0, math.inf
+        """The first guess is solved in full, since it is usually right. Later ones need only show what to exchange."""
+        shift, effort, last, rough = 0.0, FULL, FULL, True
 
         def solve(active: Mask, held: Vector) -> Solution | None:
-            nonlocal shift, longest
+            nonlocal shift, effort, last
             if time.perf_counter() > self.deadline:
                 return None
-            step, multipliers, solved, shift = self._newton_step(kkt, qp, active, held, shift, floor, longest)
-            if longest == math.inf and largest(step) > PRIMAL_TOLERANCE**0.5:
-                longest = BLOW_UP * largest(step)
+            step, multipliers, solved, shift = self._newton_step(kkt, qp, active, held, shift, floor, last := effort)
+            if rough and effort is FULL and largest(step) > ROUGH:
+                effort = Effort(ROUGH, BLOW_UP * largest(step))
             return Solution(step, multipliers, shift > 0) if solved else None
 
         solution = exchange(qp, guess, solve)
+        if solution is not None and last is not FULL:
+            rough, effort = False, FULL
+            solution = exchange(qp, solution.multipliers, solve)
         return solution if solution and (floor is None or _descends(qp, solution.step, shift)) else None
 
     def _convex_shift(self, kkt: KKT, qp: QP, active: Mask, shift: float, floor: float) -> float:

@@ -28,6 +28,7 @@ SHORTEST = 2 * EPS  # a scaled step that moves nothing
 BLURRED = 1e-7  # and one below which rough differences, not its length, are the likely cause of a failure
 LOCAL_STEP = 1e-4  # over a step this short, Newton's model is surely good
 MARATOS = 0.6  # the share of the predicted decrease that the rows' curvature may cost before it is corrected
+SECANT_MARATOS = 0.25  # without Hessians there are more steps, and often dear ones, so each should gain more
 BEFORE_PULL = 3  # corrections with the old gradients, before new ones are worth their cost
 POLISHES = 2  # such optional corrections of one trial point
 
@@ -61,6 +62,7 @@ class Search:
         self.highest = self.reference
         self.reference = min(self.highest, self.start + abs(self.start) + LARGEST_RISE * abs(self.slope))
         """The merit value to beat."""
+        self._tolerated = SECANT_MARATOS if method.exact_hessian is None else MARATOS
         self.may_extend = self.shortened = False
         self.blocking: Mask | None = None
         """The rows that refused the last rejected trial, if rows did."""
@@ -141,7 +143,7 @@ class Search:
     def _polished(self, trial: Point, t: float) -> Point | None:
         """A corrected point, if the trial needs one and it is better."""
         cost = self._cost(trial, t)
-        if cost <= -MARATOS * t * self.slope:
+        if cost <= -self._tolerated * t * self.slope:
             return None
         corrected = self._corrected(trial, t)
         return corrected if corrected is not None and self._cost(corrected, t) < cost else None
@@ -195,7 +197,7 @@ class Search:
         """Correct with values that came only with the objective: the minimax cases, and a simulator's rows."""
         self._check_working_set(trial)
         if not self.direction.subproblem.minimax and not (
-            len(self.evaluator.simulated) and self._cost(trial, t) > -MARATOS * t * self.slope
+            len(self.evaluator.simulated) and self._cost(trial, t) > -self._tolerated * t * self.slope
         ):
             return None
         corrected = self._corrected(trial, t)
