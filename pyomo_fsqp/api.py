@@ -82,7 +82,9 @@ def run(
         warm_start = None
     log = Log([sys.stdout] if streams is None else streams, settings)
     with np.errstate(all="ignore"):
-        result = _Session(validated(problem, settings.infinite_bound), settings, log, callback, notes).run(warm_start)
+        result = _Reformulated(validated(problem, settings.infinite_bound), settings, log, callback, notes).run(
+            warm_start
+        )
     log.finish(result)
     return result
 
@@ -92,7 +94,7 @@ def _warn(messages: Sequence[str]) -> None:
         warnings.warn(message, FsqpWarning, stacklevel=4)
 
 
-class _Session:
+class _Reformulated:
     """Reformulates the problem for the engine, and maps iterates and the outcome back."""
 
     def __init__(
