@@ -6,6 +6,7 @@ from scipy import sparse
 
 from pyomo_fsqp.qp.contract import QP, Failure
 from pyomo_fsqp.qp.dense import DenseSolver
+from pyomo_fsqp.qp.interior import solve_interior
 from pyomo_fsqp.qp.peaks import highest_peaks
 from pyomo_fsqp.qp.sparse import SparseSolver
 
@@ -97,3 +98,13 @@ def test_rows_as_ill_conditioned_as_a_fine_discretisation():
 def test_peaks_of_interleaved_signs():
     error = np.sin(np.linspace(0, 3 * np.pi, 301))
     assert sorted(highest_peaks(np.column_stack((error, -error)).ravel(), 3, above=0.5)) == [100, 301, 500]
+
+
+def test_an_indefinite_hessian_that_defeats_the_interior_point_method_is_made_definite(monkeypatch):
+    def fragile(qp, deadline):
+        return solve_interior(qp, deadline) if qp.hessian.diagonal().min() > 0 else Failure.NUMERICAL
+
+    monkeypatch.setattr("pyomo_fsqp.qp.sparse.solve_interior", fragile)
+    lower, upper = np.array([-1.0, -1, 0]), np.array([1.0, 1, 0])
+    qp = QP(stored(np.diag([3.0, -1])), np.array([-9.0, 0]), stored(np.array([[1.0, -1]])), lower, upper)
+    assert SparseSolver().solve_newton(qp, np.array([1.0, -1, 0]), floor=0.1).step == pytest.approx([1, 1])

@@ -17,6 +17,7 @@ TOLERANCE = 1e-11  # the promise holds linear rows to 1e-9, and polishing does n
 USABLE = 1e-7  # residuals at which an unfinished answer still serves as a search direction
 INFINITE = 1e29  # PIQP takes a limit of 1e30 for none, and prints a warning about a row that has none
 MAX_ITERATIONS = 120  # PIQP is done in about 30, or it is stuck
+FEW_ITERATIONS = 45  # where the caller has another way
 LAST_RESORT = 500  # or the QP, which is known to have a solution, is very ill-conditioned
 
 
@@ -43,7 +44,7 @@ def solve_interior(qp: QP, deadline: float) -> Solution | Failure:
         qp.lower[:n],
         qp.upper[:n],
     )
-    settings.max_iter = _affordable_iterations(solver, deadline, MAX_ITERATIONS)
+    settings.max_iter = _affordable_iterations(solver, deadline, FEW_ITERATIONS if qp.optional else MAX_ITERATIONS)
     status = solver.solve()
     if status == piqp.PIQP_MAX_ITER_REACHED and qp.consistent and not _residual(solver.result.info) <= USABLE:
         settings.max_iter = _affordable_iterations(solver, deadline, LAST_RESORT)

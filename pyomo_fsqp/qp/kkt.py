@@ -178,8 +178,8 @@ def _stagnant(errors: list[float]) -> bool:
     return len(errors) > patience and not errors[-1] < errors[-1 - patience] / 2
 
 
-def gershgorin_shift(hessian: Matrix) -> float:
-    """A shift that is sure to make the Hessian positive semidefinite."""
+def gershgorin_deficits(hessian: Matrix) -> Vector:
+    """Additions to the diagonal that are sure to make the Hessian positive semidefinite."""
     spread = with_entries(hessian, np.abs(hessian.data)) @ np.ones(hessian.shape[0])
     centres = hessian.diagonal()
-    return max(0.0, float(np.max(spread - np.abs(centres) - centres)))
+    return np.maximum(0.0, spread - np.abs(centres) - centres)

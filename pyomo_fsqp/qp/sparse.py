@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 import time
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from pyomo_fsqp.problem.contract import Mask, Vector
 from pyomo_fsqp.qp.contract import QP, Failure, Solution
 from pyomo_fsqp.qp.exchange import DUAL_TOLERANCE, EXCHANGES, PRIMAL_TOLERANCE, exchange
 from pyomo_fsqp.qp.interior import active_guess, solve_interior
-from pyomo_fsqp.qp.kkt import FULL, KKT, Effort, gershgorin_shift
+from pyomo_fsqp.qp.kkt import FULL, KKT, Effort, gershgorin_deficits
 from pyomo_fsqp.qp.matrices import largest, shifted
 from pyomo_fsqp.result import Counts
 
@@ -80,23 +81,32 @@ class SparseSolver:
         return interior
 
     def _interior(self, kkt: KKT, qp: QP, guess: Vector | None, floor: float | None) -> Solution | Failure:
-        """PIQP's answer for a Hessian that is convex along the equalities."""
+        """PIQP's answer for a convex version of the QP."""
         if floor is None:
             return solve_interior(qp, self.deadline)
-        equal, n = qp.lower == qp.upper, len(qp.gradient)
-        kkt.factor(qp.hessian, qp.rows, equal)
-        if kkt.is_convex():
+        deficits = gershgorin_deficits(qp.hessian)
+        if deficits.any():
+            solution = self._interior_along_equalities(kkt, qp, guess, floor)
+        else:
             solution = solve_interior(qp, self.deadline)
-            if solution is not Failure.NUMERICAL:  # else perhaps an unbounded LP
-                return solution
-        # Variables that are expected to stay at their bounds can take any amount of curvature.
-        hessian = shifted(qp.hessian, 4 * gershgorin_shift(qp.hessian) * qp.binding(guess)[0][:n])
-        convex = QP(hessian, qp.gradient, qp.rows, qp.lower, qp.upper, qp.consistent)
-        convex.hessian = shifted(hessian, self._convex_shift(kkt, convex, equal, floor, floor))
+        if solution is not Failure.NUMERICAL:
+            return solution
+        # An unbounded LP, or equalities too ill-conditioned to hide the negative curvature from PIQP.
+        solution = solve_interior(replace(qp, hessian=shifted(qp.hessian, deficits + floor)), self.deadline)
+        return replace(solution, modified=True) if isinstance(solution, Solution) else solution
+
+    def _interior_along_equalities(self, kkt: KKT, qp: QP, guess: Vector | None, floor: float) -> Solution | Failure:
+        """The Hessian need be convex only along the equalities, and is changed as little as that allows."""
+        equal, convex = qp.lower == qp.upper, replace(qp, consistent=False, optional=True)
+        kkt.factor(qp.hessian, qp.rows, equal)
+        modified = not kkt.is_convex()
+        if modified:
+            # Variables that are expected to stay at their bounds can take any amount of curvature.
+            held = qp.binding(guess)[0][: len(qp.gradient)]
+            convex.hessian = shifted(qp.hessian, 4 * largest(gershgorin_deficits(qp.hessian)) * held)
+            convex.hessian = shifted(convex.hessian, self._convex_shift(kkt, convex, equal, floor, floor))
         solution = solve_interior(convex, self.deadline)
-        if isinstance(solution, Solution):
-            solution.modified = True
-        return solution
+        return replace(solution, modified=modified) if isinstance(solution, Solution) else solution
 
     def _advance(self, kkt: KKT, qp: QP, start: Solution, floor: float) -> Solution:
         """From a convexified QP's solution, go towards Newton's step on its active set, adding what blocks the way."""
@@ -155,7 +165,7 @@ class SparseSolver:
         kkt.factor(qp.hessian, qp.rows, active, shift)
         if kkt.is_convex():
             return shift
-        enough = 2 * gershgorin_shift(qp.hessian) + floor
+        enough = 2 * largest(gershgorin_deficits(qp.hessian)) + floor
         fresh = self._last_shift / SHIFT_GROWTH if self._last_shift else enough / SHIFT_GROWTH**4
         shift = max(SHIFT_GROWTH * shift, floor, min(fresh, enough))
         while True:
