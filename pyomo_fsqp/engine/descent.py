@@ -84,12 +84,13 @@ class Descent:
     def report(self, step: Step | None) -> None:
         self.progress.record(self.method, self.point, step)
 
+    def is_far_out(self, point: Point) -> bool:
+        """Whether x and the objective have grown so far that rounding, and not a minimum, may be what slows them."""
+        return point.value <= RUNAWAY * self.horizon[1] and largest(point.x) >= RUNAWAY * self.horizon[0]
+
     def is_running_away(self) -> bool:
-        """Whether x and the objective have grown so far that rounding, and not a minimum, is what slows them."""
         point, method = self.point, self.method
-        if point.value > RUNAWAY * self.horizon[1] or largest(point.x) < RUNAWAY * self.horizon[0]:
-            return False
-        return method.error > FAR_FROM_OPTIMAL and method.optimality.is_feasible(point)
+        return self.is_far_out(point) and method.error > FAR_FROM_OPTIMAL and method.optimality.is_feasible(point)
 
     def _check_divergence(self) -> None:
         self._runaway_steps += self.is_running_away()

@@ -128,8 +128,9 @@ class Solve:
             return stop
         candidates = [(point, method.multipliers), self.descent.closest[1:], *filter(None, [self.progress.best])]
         for candidate, multipliers in sorted(candidates, key=lambda candidate: candidate[0].value):
-            error = method.optimality.error(candidate, multipliers, method.exact_hessian, stalled=True)
-            if error <= ACCEPTABLE * self.evaluator.options.tol and self.evaluator.inside(candidate):
+            telling = not self.descent.is_far_out(candidate)  # far out, a stall is no evidence of a minimum
+            error = method.optimality.error(candidate, multipliers, method.exact_hessian, stalled=telling)
+            if telling and error <= ACCEPTABLE * self.evaluator.options.tol and self.evaluator.inside(candidate):
                 self.descent.point, method.multipliers, method.error = candidate, multipliers, error
                 return Stop(Status.ACCEPTABLE, "no better point was found, and the optimality conditions nearly hold")
         if self.descent.is_running_away():
