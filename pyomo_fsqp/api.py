@@ -12,7 +12,6 @@ import numpy as np
 
 from pyomo_fsqp.engine.driver import Solve
 from pyomo_fsqp.engine.method import Stop
-from pyomo_fsqp.engine.progress import Details
 from pyomo_fsqp.errors import FsqpWarning, InputError
 from pyomo_fsqp.ipopt import follow_up
 from pyomo_fsqp.ipopt_run import require_cyipopt
@@ -23,7 +22,7 @@ from pyomo_fsqp.problem.scaling import Scaled
 from pyomo_fsqp.problem.validation import validated
 from pyomo_fsqp.report.log import Log
 from pyomo_fsqp.report.result import Result
-from pyomo_fsqp.result import Iterate, Outcome, Record, Status
+from pyomo_fsqp.result import Details, Iterate, Outcome, Record, Status
 
 Callback = Callable[[Iterate], object]
 TEE_LEVEL = 5  # the print level when a log is asked for and no level is given

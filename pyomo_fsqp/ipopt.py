@@ -13,7 +13,8 @@ import numpy as np
 
 from pyomo_fsqp.errors import FsqpWarning, InputError
 from pyomo_fsqp.ipopt_run import TOL, IpoptAnswer, solve_with_ipopt
-from pyomo_fsqp.problem.contract import Problem, Vector
+from pyomo_fsqp.problem.contract import Problem
+from pyomo_fsqp.qp.matrices import largest
 from pyomo_fsqp.result import Outcome, Status
 
 # Two answers are the same if their objectives are this near, relatively, or else their points are.
@@ -109,13 +110,9 @@ def cross_check(
     return check
 
 
-def _largest(differences: Vector) -> float:
-    return float(np.abs(differences).max(initial=0.0))
-
-
 def _compare(ours: Outcome, theirs: IpoptAnswer) -> Comparison:
     gap = abs(ours.objective - theirs.objective)
-    distance = _largest(ours.x - theirs.x)
+    distance = largest(ours.x - theirs.x)
     multipliers = [ours.duals - theirs.duals, ours.reduced_costs - theirs.reduced_costs]
     if theirs.weights is not None:
         multipliers.append(ours.weights - theirs.weights)
@@ -125,10 +122,10 @@ def _compare(ours: Outcome, theirs: IpoptAnswer) -> Comparison:
         same = theirs.ending == "diverging"
     else:
         near = gap <= SAME_OBJECTIVE * abs(theirs.objective) + _allowance(ours, theirs)
-        coincide = math.isfinite(gap) and _largest((ours.x - theirs.x) / np.maximum(1.0, np.abs(ours.x))) <= SAME_POINT
+        coincide = math.isfinite(gap) and largest((ours.x - theirs.x) / np.maximum(1.0, np.abs(ours.x))) <= SAME_POINT
         same = theirs.success and ours.feasible and (near or coincide)
     violation = abs(ours.violation - theirs.violation)
-    return Comparison(theirs, gap, distance, _largest(np.concatenate(multipliers)), violation, bool(same))
+    return Comparison(theirs, gap, distance, largest(np.concatenate(multipliers)), violation, bool(same))
 
 
 def _allowance(ours: Outcome, theirs: IpoptAnswer) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any, TypedDict
@@ -60,6 +60,10 @@ class Record(TypedDict):
     objective_evaluations: int
     constraint_evaluations: int
     seconds: float
+
+
+Details = Mapping[str, float | Vector]
+"""Labelled values of an iterate and its step, for the highest print levels."""
 
 
 @dataclass(frozen=True)

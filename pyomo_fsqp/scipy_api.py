@@ -101,7 +101,7 @@ def minimax(
         raise InputError("absolute and maximize cannot be combined: the smallest absolute value is not smooth")
     objective = callable_block("fun", fun, jac, args)
     if callable(hess):
-        objective.hessian = UserCall(hess, args if isinstance(args, tuple) else (args,), "hess")
+        objective.hessian = UserCall(hess, args, "hess")
 
     def worst_case(problem: Problem) -> Problem:
         cases = problem.objectives if objective.size is None else with_goals(problem.objectives, goals, weights)

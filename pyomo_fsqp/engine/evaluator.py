@@ -94,7 +94,8 @@ class Evaluator(Region):
         of_objectives: Vector | None
         of_rows: Vector | None
         if self.differences is not None:
-            of_objectives, of_rows = self.derivative_values(point)
+            of_objectives, of_rows = objectives.derivatives(point.x), constraints.derivatives(point.x)
+            self.differences.complete(point.x, self.objective_values(point), point.c, of_objectives, of_rows)
         else:
             of_objectives = objectives.derivatives(point.x, wanted) if gradients is None else None
             of_rows = constraints.derivatives(point.x, rows) if jacobian is None else None
@@ -117,14 +118,6 @@ class Evaluator(Region):
         point.f, point.gradients = np.zeros(1), np.zeros((1, self.n))
         point.jacobian, point.rows = self._matrix(constraints, values, rows), rows
         return math.isfinite(np.add.reduce(values))
-
-    def derivative_values(self, point: Point) -> tuple[Vector, Vector]:
-        """All first derivatives on the problem's own patterns, the missing ones by differences."""
-        of_objectives = self.problem.objectives.derivatives(point.x)
-        of_rows = self.problem.constraints.derivatives(point.x)
-        if self.differences is not None:
-            self.differences.complete(point.x, self.objective_values(point), point.c, of_objectives, of_rows)
-        return of_objectives, of_rows
 
     def _case_gradients(
         self, values: Vector | None, wanted: Indices | None, places: Indices | None, signs: Vector | None

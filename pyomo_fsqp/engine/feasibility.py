@@ -13,8 +13,8 @@ from pyomo_fsqp.engine.method import Method, Stop
 from pyomo_fsqp.engine.point import Point, Step, take
 from pyomo_fsqp.engine.progress import Progress
 from pyomo_fsqp.engine.region import RELAXATION
-from pyomo_fsqp.problem.combine import Affine, Select, stack
-from pyomo_fsqp.problem.contract import Indices, Mask, Names, Pattern, Picked, Problem, Vector
+from pyomo_fsqp.problem.combine import Select, constant, stack
+from pyomo_fsqp.problem.contract import Indices, Mask, Names, Picked, Problem, Vector
 from pyomo_fsqp.qp.matrices import row_norms
 from pyomo_fsqp.result import Counts
 
@@ -90,10 +90,9 @@ class _Feasibility(Auxiliary):
     def _problem(self, x: Vector, factors: Vector, limits: Vector, floor: float | None) -> Problem:
         outer, problem = self.outer, self.outer.problem
         cases = Select(problem.constraints, self.rows, factors, -factors * limits)
-        constant = Pattern(np.zeros(2, np.intp), np.zeros(0, np.intp), outer.n)
         return replace(
             problem,
-            objectives=cases if floor is None else stack([cases, Affine(constant, np.zeros(0), floor)]),
+            objectives=cases if floor is None else stack([cases, constant(floor, outer.n)]),
             constraints=Select(problem.constraints, self.kept),
             x0=x,
             row_lower=outer.row_lower[self.kept],

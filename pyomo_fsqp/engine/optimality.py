@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_fsqp.engine.evaluator import Evaluator
-from pyomo_fsqp.engine.point import EPS, Multipliers, Point, take
+from pyomo_fsqp.engine.point import EPS, Multipliers, Point, places_in, take
 from pyomo_fsqp.engine.scaling import VariableScale
 from pyomo_fsqp.problem.contract import Matrix, Vector
 from pyomo_fsqp.qp.matrices import highest, magnitudes
@@ -157,7 +157,7 @@ class Optimality:
         evaluator, active = self.evaluator, multipliers.rows.nonzero()[0]
         duals = multipliers.rows[active]
         limits = np.where(duals > 0, evaluator.row_lower[active], evaluator.row_upper[active])
-        terms = self._rows(point).terms[active if point.rows is None else point.rows.searchsorted(active)]
+        terms = self._rows(point).terms[places_in(point.rows, active)]
         rounding = max(ROUNDING, 4 * evaluator.options.function_precision)
         return highest(duals * (point.c[active] - limits) - rounding * np.abs(duals) * terms)
 
@@ -174,7 +174,7 @@ class Optimality:
         evaluator, options, loose = self.evaluator, self.evaluator.options, self._loose
         if not len(loose):
             return 0.0
-        local = loose if point.rows is None else point.rows.searchsorted(loose)
+        local = places_in(point.rows, loose)
         # A row's size is the largest that it has had, since the gradient of x² = 0 vanishes with its residual.
         sizes = self._loose_sizes = np.maximum(self._loose_sizes, slopes.dot(self.scale.at(point.x))[local])
         excess = evaluator.excess(point.c)[loose] - options.function_precision * terms[local]

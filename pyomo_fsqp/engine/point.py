@@ -20,6 +20,11 @@ def take(values: NDArray[Entry], subset: Indices | None) -> NDArray[Entry]:
     return values if subset is None else values[subset]
 
 
+def places_in(subset: Indices | None, members: Indices) -> Indices:
+    """Where these members of a subset stand in what `take` returns."""
+    return members if subset is None else subset.searchsorted(members)
+
+
 def spread(values: Vector, subset: Indices | None, size: int) -> Vector:
     """The inverse of `take`, with zeros elsewhere."""
     if subset is None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import numpy as np
 
@@ -13,9 +13,8 @@ from pyomo_fsqp.engine.point import Multipliers, Point, Step
 from pyomo_fsqp.options import Options
 from pyomo_fsqp.problem.contract import Vector
 from pyomo_fsqp.qp.matrices import largest
-from pyomo_fsqp.result import Counts, Record, Status
+from pyomo_fsqp.result import Counts, Details, Record, Status
 
-Details = Mapping[str, float | Vector]
 Observer = Callable[[Vector, Record, Details | None], bool]
 """Sees each iterate, and returns true to stop."""
 
@@ -39,10 +38,7 @@ class Progress:
 
     def offer(self, point: Point, method: Method) -> None:
         """Keep a phase-2 point if it is the best: feasible points by their objective, before the least violated."""
-        evaluator = method.evaluator
-        may_violate = len(evaluator.equalities) if evaluator.keep_feasible else evaluator.nonlinear_count
-        infeasible = may_violate and not method.optimality.is_feasible(point)
-        rank = (evaluator.violation(point) if infeasible else 0.0, point.value)
+        rank = (0.0 if method.optimality.is_feasible(point) else method.evaluator.violation(point), point.value)
         if self.best is None or rank <= self._best_rank:
             self.best, self._best_rank = (point, method.multipliers), rank
 

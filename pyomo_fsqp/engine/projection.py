@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +11,7 @@ from scipy import sparse
 from pyomo_fsqp.engine.evaluator import Evaluator
 from pyomo_fsqp.engine.method import Stop
 from pyomo_fsqp.engine.progress import Progress
-from pyomo_fsqp.problem.contract import Vector
+from pyomo_fsqp.problem.contract import Vector, listed
 from pyomo_fsqp.qp.contract import QP, Solution
 from pyomo_fsqp.qp.least_norm import shortest_step
 from pyomo_fsqp.qp.matrices import diagonal, magnitudes, row_norms, scale_columns, scale_rows
@@ -20,7 +19,6 @@ from pyomo_fsqp.result import Status
 
 ROUNDS = 5  # a projection from far away leaves rounding errors for the next one to remove
 SIMPLEX_ROUND = 3  # in which the QP has had its chance
-NAMED = 8  # rows named in a message
 
 
 def project(evaluator: Evaluator, x: Vector, progress: Progress) -> Vector:
@@ -92,8 +90,3 @@ def _least_violation(
             message += f", with the bounds on {listed(evaluator.problem.names.variables, bounds.nonzero()[0].tolist())}"
         raise Stop(Status.INFEASIBLE, message, conflicts)
     return answer.x[:n] * units
-
-
-def listed(names: Sequence[str], indices: Sequence[int]) -> str:
-    more = f" and {len(indices) - NAMED} more" if len(indices) > NAMED else ""
-    return ", ".join(names[i] for i in indices[:NAMED]) + more

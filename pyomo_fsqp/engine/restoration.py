@@ -14,7 +14,7 @@ from pyomo_fsqp.engine.descent import Auxiliary
 from pyomo_fsqp.engine.evaluator import Evaluator
 from pyomo_fsqp.engine.feasibility import Undefined
 from pyomo_fsqp.engine.method import Method, Stop
-from pyomo_fsqp.engine.point import Point, Step
+from pyomo_fsqp.engine.point import Point, Step, places_in
 from pyomo_fsqp.engine.progress import Progress
 from pyomo_fsqp.problem.combine import Affine, Embed, Sum
 from pyomo_fsqp.problem.contract import Functions, Indices, Names, Numbered, Pattern, Problem, Vector
@@ -37,7 +37,7 @@ class _Restoration(Auxiliary):
         self.outer, rows = outer, outer.equalities
         residuals = start.c[rows] - outer.row_lower[rows]
         self._goal = RESTORED * largest(residuals)
-        local = rows if start.rows is None else start.rows.searchsorted(rows)
+        local = places_in(start.rows, rows)
         sizes = row_norms(scale_columns(start.jacobian, np.maximum(np.abs(start.x), outer.typical_sizes)))[local]
         units = np.maximum(sizes, np.abs(residuals) / 10)
         units = np.minimum(np.maximum(np.median(units), units / SPREAD), units * SPREAD)

@@ -17,9 +17,9 @@ from pyomo_fsqp.nl.header import Header
 from pyomo_fsqp.nl.lines import LineReader
 from pyomo_fsqp.nl.links import Columns
 from pyomo_fsqp.nl.operators import ARITY, CONSTANT, DEFINED, LIST, SUM, VARIABLE
-from pyomo_fsqp.nl.program import distinct, spans
+from pyomo_fsqp.nl.program import distinct
 from pyomo_fsqp.nl.scanning import scan
-from pyomo_fsqp.problem.contract import Indices, Names, Vector
+from pyomo_fsqp.problem.contract import Indices, Names, Vector, spans
 
 _COMMENT = re.compile(rb"\t#[^\n]*")
 _AFTER_SUFFIXES = re.compile(rb"\n[^S0-9]")

@@ -22,7 +22,7 @@ from pyomo_fsqp.nl.operators import (
     SUM,
     TIMES,
 )
-from pyomo_fsqp.nl.program import spans
+from pyomo_fsqp.problem.contract import spans
 
 KINKS = frozenset((ABS, MAX, MIN))
 _LINEAR = frozenset((PLUS, SUM, MINUS, NEGATE, TIMES, DIVIDE))

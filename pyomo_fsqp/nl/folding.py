@@ -26,8 +26,7 @@ from pyomo_fsqp.nl.operators import (
     TIMES,
     Operator,
 )
-from pyomo_fsqp.nl.program import spans
-from pyomo_fsqp.problem.contract import Indices, Vector
+from pyomo_fsqp.problem.contract import Indices, Vector, spans
 
 _ADDS = np.isin(np.arange(256), (PLUS, MINUS, SUM))
 

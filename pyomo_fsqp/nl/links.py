@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_fsqp.nl.operators import CALL, CONSTANT, DEFINED
-from pyomo_fsqp.nl.program import spans
-from pyomo_fsqp.problem.contract import Indices, Vector
+from pyomo_fsqp.problem.contract import Indices, Vector, spans
 
 
 @dataclass

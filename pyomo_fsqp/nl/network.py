@@ -10,8 +10,8 @@ import numpy as np
 from pyomo_fsqp.nl.folding import Batch, Folding, Layer
 from pyomo_fsqp.nl.forest import Forest
 from pyomo_fsqp.nl.outer import Gradients, OuterSum, outer_sum
-from pyomo_fsqp.nl.program import distinct, spans, too_intricate, totals
-from pyomo_fsqp.problem.contract import Indices, Mask, Vector
+from pyomo_fsqp.nl.program import distinct, too_intricate, totals
+from pyomo_fsqp.problem.contract import Indices, Mask, Vector, spans
 
 MAX_PRODUCTS = 50_000_000
 """The most multiplications in one Jacobian: about 2 GB of indices."""

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_fsqp.nl.program import spans
-from pyomo_fsqp.problem.contract import Indices, Mask, Vector
+from pyomo_fsqp.problem.contract import Indices, Mask, Vector, spans
 
 FEW = 300
 """Fewer decimals than this are quicker one by one."""

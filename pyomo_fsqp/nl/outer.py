@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_fsqp.nl.program import distinct, spans, totals
-from pyomo_fsqp.problem.contract import Indices, Matrix, Pattern, Vector
+from pyomo_fsqp.nl.program import distinct, totals
+from pyomo_fsqp.problem.contract import Indices, Matrix, Pattern, Vector, spans, starts_of
 
 WIDE = 36
 """An outer product with more entries than this is quicker as part of a matrix product than entry by entry..."""
@@ -74,7 +74,7 @@ class Multiplied:
         self._entries = [spans(structure.starts[left], lengths[0]), spans(structure.starts[right], lengths[1])]
         used, columns = distinct(structure.columns[np.concatenate(self._entries)], structure.n)
         self._patterns = [
-            Pattern(np.append(0, each.cumsum()), part, len(used))
+            Pattern(starts_of(each), part, len(used))
             for each, part in zip(lengths, np.split(columns, [len(self._entries[0])]), strict=True)
         ]
         self._dense = len(columns) >= DENSE_FILL * 2 * len(left) * len(used)

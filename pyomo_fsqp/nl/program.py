@@ -73,12 +73,6 @@ def distinct(keys: Indices, span: int) -> tuple[Indices, Indices]:
     return ordered[first], places
 
 
-def spans(starts: Indices, lengths: Indices) -> Indices:
-    """The ranges start, ..., start + length - 1, one after another."""
-    ends = lengths.cumsum()
-    return np.arange(ends[-1] if len(ends) else 0) + (starts - ends + lengths).repeat(lengths)
-
-
 def totals(places: Indices, amounts: Vector, size: int) -> Vector:
     """The amounts added up by place, strictly in order: a row's value must not depend on its neighbours."""
     sums: np.ndarray = np.bincount(places, amounts, size) if len(places) else np.zeros(size)

@@ -30,7 +30,15 @@ SOLVE_RESULTS = {
 }
 """AMPL's solve_result_num, whose hundreds mean solved, doubtful, infeasible, unbounded, limit and failure."""
 
+VARIABLE_SUFFIXES = ("rc", "ipopt_zL_out", "ipopt_zU_out")
 _REAL_SUFFIX = 4
+
+
+def variable_suffix(name: str, costs: Vector, maximize: bool) -> Vector:
+    """The reduced costs or, as Ipopt reports them, their parts at the lower and at the upper bounds."""
+    if name == "rc":
+        return costs
+    return np.maximum(costs, 0.0) if (name == "ipopt_zL_out") != maximize else np.minimum(costs, 0.0)
 
 
 def write_sol(path: str, outcome: Outcome, options: list[str]) -> None:
@@ -49,10 +57,6 @@ def write_sol(path: str, outcome: Outcome, options: list[str]) -> None:
 
 def _lines(outcome: Outcome, options: list[str]) -> list[str]:
     duals, costs = (np.where(np.isfinite(each), each, 0.0) for each in (outcome.duals, outcome.reduced_costs))
-    # Ipopt splits the reduced cost by the bound that causes it.
-    lower, upper = np.maximum(costs, 0.0), np.minimum(costs, 0.0)
-    if outcome.maximize:
-        lower, upper = upper, lower
     return [
         f"pyomo-fsqp {__version__}: {' '.join(outcome.message.split())}",
         "",
@@ -60,9 +64,7 @@ def _lines(outcome: Outcome, options: list[str]) -> list[str]:
         *map(repr, duals.tolist()),
         *map(repr, outcome.x.tolist()),
         f"objno 0 {SOLVE_RESULTS[outcome.status]}",
-        *_suffix("rc", costs),
-        *_suffix("ipopt_zL_out", lower),
-        *_suffix("ipopt_zU_out", upper),
+        *(line for name in VARIABLE_SUFFIXES for line in _suffix(name, variable_suffix(name, costs, outcome.maximize))),
     ]
 
 

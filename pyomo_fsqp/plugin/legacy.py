@@ -18,12 +18,12 @@ from pyomo.core.kernel.block import IBlock
 from pyomo.core.kernel.suffix import import_suffix_generator
 from pyomo.opt import OptSolver, Solution, SolverResults, SolverStatus
 
-from pyomo_fsqp.nl.sol import SOLVE_RESULTS
+from pyomo_fsqp.nl.sol import SOLVE_RESULTS, VARIABLE_SUFFIXES, variable_suffix
 from pyomo_fsqp.plugin.config import chosen, declare_config
 from pyomo_fsqp.plugin.endings import ENDINGS
 from pyomo_fsqp.plugin.request import Request, merge
 from pyomo_fsqp.plugin.runner import Runner, wants_loading
-from pyomo_fsqp.plugin.solution import VARIABLE_SUFFIXES, row_duals, variable_suffix
+from pyomo_fsqp.plugin.solution import row_duals
 from pyomo_fsqp.plugin.translation import Translation
 from pyomo_fsqp.result import Outcome, Status
 
@@ -98,7 +98,8 @@ def _attach(results: Any, translation: Translation, result: Outcome, suffixes: s
     solution.status, solution.message = ENDINGS[result.status].legacy_point, result.message
     entries = [{"Value": value} for value in result.x.tolist()]
     for name in suffixes.intersection(VARIABLE_SUFFIXES):
-        for entry, value in zip(entries, variable_suffix(name, result), strict=True):
+        values = variable_suffix(name, result.reduced_costs, result.maximize)
+        for entry, value in zip(entries, values.tolist(), strict=True):
             entry[name] = value
     solution.variable = variables = {f"v{j}": entry for j, entry in enumerate(entries)}
     symbols.addSymbols(zip(translation.variables, variables, strict=True))

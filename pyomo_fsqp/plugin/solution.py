@@ -5,34 +5,24 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common import solution_loader
 from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, NoSolutionError
 from pyomo.core.base import Suffix
 from pyomo.core.staleflag import StaleFlagManager
 
+from pyomo_fsqp.nl.sol import VARIABLE_SUFFIXES, variable_suffix
 from pyomo_fsqp.plugin.translation import Translation
 from pyomo_fsqp.result import Outcome, Status
 
 # Pyomo 6.10.1 renamed this class, and its `get_primals` to `get_vars`.
 SolutionLoader: Any = getattr(solution_loader, "SolutionLoader", None) or solution_loader.SolutionLoaderBase
-VARIABLE_SUFFIXES = ("rc", "ipopt_zL_out", "ipopt_zU_out")
 
 
 def row_duals(translation: Translation, result: Outcome) -> list[tuple[Any, float]]:
     """Each active constraint with its dual, which is 0 for the constant and free rows that the writer leaves out."""
     duals = dict(zip(map(id, translation.written), result.duals.tolist(), strict=False))  # grey box rows come last
     return [(row, duals.get(id(row), 0.0)) for row in translation.constraints]
-
-
-def variable_suffix(name: str, result: Outcome) -> list[float]:
-    """The reduced costs or, as Ipopt reports them, their parts at the lower and at the upper bounds."""
-    costs = result.reduced_costs
-    if name != "rc":
-        positive = (name == "ipopt_zL_out") != result.maximize
-        costs = np.maximum(costs, 0.0) if positive else np.minimum(costs, 0.0)
-    return list(costs.tolist())
 
 
 class Loader(SolutionLoader):
@@ -82,7 +72,8 @@ class Loader(SolutionLoader):
         self.load_import_suffixes()
 
     def _by_variable(self, name: str) -> Iterable[tuple[Any, float]]:
-        return zip(self._solved(NoReducedCostsError).variables, variable_suffix(name, self._result), strict=True)
+        values = variable_suffix(name, self._result.reduced_costs, self._result.maximize)
+        return zip(self._solved(NoReducedCostsError).variables, values.tolist(), strict=True)
 
     def _solved(self, error: type[Exception]) -> Translation:
         if self._translation is None:

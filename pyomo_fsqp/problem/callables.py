@@ -32,11 +32,12 @@ def as_numbers(value: Any, what: str) -> Vector:
 class UserCall:
     """Calls a function as its author would expect: with its own copy of x, under the author's NumPy error state."""
 
-    def __init__(self, function: Callable[..., Any], args: tuple[Any, ...], name: str) -> None:
+    def __init__(self, function: Callable[..., Any], args: Any, name: str) -> None:
+        """As in SciPy, `args` that are not a tuple are a single argument."""
         if not callable(function):
             raise InputError(f"{name} must be callable, not {function!r:.60}")
         self.name = name
-        self._function, self._args = function, args
+        self._function, self._args = function, args if isinstance(args, tuple) else (args,)
         self._error_state: dict[str, Any] = dict(np.geterr())
 
     def __call__(self, x: Vector, *more: Any) -> Any:

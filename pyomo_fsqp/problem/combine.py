@@ -9,15 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from pyomo_fsqp.problem.contract import Functions, Indices, Matrix, Pattern, Vector
+from pyomo_fsqp.problem.contract import Functions, Indices, Matrix, Pattern, Vector, starts_of
 
 HessianPattern = tuple[Indices, Indices] | None
-
-
-def _starts(lengths: Indices) -> Indices:
-    starts = np.zeros(len(lengths) + 1, np.intp)
-    lengths.cumsum(out=starts[1:])
-    return starts
 
 
 def _for_each_row(value: ArrayLike, size: int) -> Vector:
@@ -37,7 +31,7 @@ def _joined_hessian_pattern(parts: Sequence[Functions]) -> HessianPattern:
 
 def stack_patterns(patterns: Sequence[Pattern]) -> Pattern:
     lengths = np.concatenate([pattern.lengths for pattern in patterns])
-    return Pattern(_starts(lengths), np.concatenate([pattern.columns for pattern in patterns]), patterns[0].n)
+    return Pattern(starts_of(lengths), np.concatenate([pattern.columns for pattern in patterns]), patterns[0].n)
 
 
 class Affine(Functions):
@@ -60,7 +54,7 @@ class Affine(Functions):
             rows, columns = matrix.nonzero()
             values = matrix[rows, columns]
         size, n = matrix.shape
-        return cls(Pattern(_starts(np.bincount(rows, minlength=size)), columns, n), values.astype(float), offset)
+        return cls(Pattern(starts_of(np.bincount(rows, minlength=size)), columns, n), values.astype(float), offset)
 
     def values(self, x: Vector, rows: Indices | None = None) -> Vector:
         pattern = self.pattern
@@ -86,6 +80,10 @@ def no_functions(n: int) -> Functions:
     return Affine(Pattern.full(0, n), np.zeros(0))
 
 
+def constant(value: float, n: int) -> Functions:
+    return Affine(Pattern(np.zeros(2, np.intp), np.zeros(0, np.intp), n), np.zeros(0), value)
+
+
 def stack(parts: Sequence[Functions]) -> Functions:
     """The rows of one or more parts, part after part."""
     filled = [part for part in parts if part.size] or [parts[0]]
@@ -95,7 +93,7 @@ def stack(parts: Sequence[Functions]) -> Functions:
 class _Stack(Functions):
     def __init__(self, parts: Sequence[Functions]) -> None:
         self._parts = parts
-        self._firsts = _starts(np.array([part.size for part in parts]))
+        self._firsts = starts_of(np.array([part.size for part in parts]))
         self.pattern = stack_patterns([part.pattern for part in parts])
         self.linear = np.concatenate([part.linear for part in parts])
         self.simulated = np.concatenate([part.simulated for part in parts])

@@ -25,6 +25,19 @@ Mask = NDArray[np.bool_]
 Matrix = Any  # a 2-D array on the dense path, a SciPy sparse array on the sparse one
 
 
+def spans(starts: Indices, lengths: Indices) -> Indices:
+    """The ranges start, ..., start + length - 1, one after another."""
+    ends = lengths.cumsum()
+    return np.arange(ends[-1] if len(ends) else 0) + (starts - ends + lengths).repeat(lengths)
+
+
+def starts_of(lengths: Indices) -> Indices:
+    """Where each of these runs starts when they follow one another, and where the last one ends."""
+    starts = np.zeros(len(lengths) + 1, np.intp)
+    lengths.cumsum(out=starts[1:])
+    return starts
+
+
 @dataclass(frozen=True)
 class Pattern:
     """Where a Jacobian may be nonzero, in compressed rows. No column occurs twice in a row."""
@@ -56,14 +69,10 @@ class Pattern:
 
     def entries(self, rows: Indices) -> Indices:
         """The positions of these rows' entries, row after row."""
-        lengths = self.lengths[rows]
-        ends = lengths.cumsum()
-        return np.arange(ends[-1] if len(ends) else 0) + (self.starts[rows] - ends + lengths).repeat(lengths)
+        return spans(self.starts[rows], self.lengths[rows])
 
     def select(self, rows: Indices) -> Pattern:
-        starts = np.zeros(len(rows) + 1, np.intp)
-        self.lengths[rows].cumsum(out=starts[1:])
-        return Pattern(starts, self.columns[self.entries(rows)], self.n)
+        return Pattern(starts_of(self.lengths[rows]), self.columns[self.entries(rows)], self.n)
 
     def dense(self, values: Vector) -> Vector:
         matrix = np.zeros(self.size * self.n)
@@ -154,6 +163,12 @@ class Picked(Sequence[str]):
         if isinstance(place, range):
             return [self[i] for i in place]
         return self._names[self._picks[place]] if place < len(self._picks) else self._more[place - len(self._picks)]
+
+
+def listed(names: Sequence[str], indices: Sequence[int], most: int = 8) -> str:
+    """These names for a message: the first `most`, and how many more there are."""
+    more = f" and {len(indices) - most} more" if len(indices) > most else ""
+    return ", ".join(names[i] for i in indices[:most]) + more
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_fsqp.problem.combine import Affine, Embed, Select, stack
-from pyomo_fsqp.problem.contract import Functions, Indices, Names, Pattern, Picked, Problem, Vector
+from pyomo_fsqp.problem.combine import Embed, Select, constant, stack
+from pyomo_fsqp.problem.contract import Functions, Indices, Names, Picked, Problem, Vector
 from pyomo_fsqp.result import Limits, Outcome
 
 EPSILON = float(np.finfo(float).eps)
@@ -111,16 +111,12 @@ class Epigraph:
         factor = -form.slope / form.coefficients
         objectives: Functions = Select(without_t, form.rows, factor, form.intercept - factor * form.sides)
         if math.isfinite(self._floor):  # t's near bound is one more case, a constant one
-            constant = Pattern(np.zeros(2, np.intp), np.zeros(0, np.intp), without_t.pattern.n)
-            objectives = stack([objectives, Affine(constant, np.zeros(0), form.slope * self._floor + form.intercept)])
+            objectives = stack([objectives, constant(form.slope * self._floor + form.intercept, without_t.pattern.n)])
         if math.isfinite(self.ceiling):
             sign = -1.0 if self._original.maximize else 1.0
             clearance = CEILING_CLEARANCE * abs(form.slope * self.ceiling)
             objectives = _Capped(objectives, sign, sign * (form.slope * self.ceiling + form.intercept) - clearance)
         return objectives
-
-    def inner_point(self, x: Vector) -> Vector:
-        return x[self._kept]
 
     def point(self, z: Vector, worst: float) -> Vector:
         """The user's point, with t where every row that has it holds as evaluated. No simulator runs."""

@@ -48,9 +48,6 @@ class Scaled:
     def point(self, z: Vector) -> Vector:
         return z * self._x
 
-    def inner_point(self, x: Vector) -> Vector:
-        return x / self._x
-
     def record(self, record: Record) -> Record:
         """With the objective in the user's units. The violation stays that of the scaled rows."""
         return {**record, "objective": record["objective"] * self._objective}

@@ -158,7 +158,6 @@ class Statement:
 def callable_block(name: str, fun: Any, jac: Any, args: Any, jac_name: str = "jac") -> Block:
     if type(fun).__name__ == "MemoizeJac" and jac == fun.derivative:
         fun, jac = fun.fun, True  # SciPy's wrapper for jac=True remembers one point only, and not safely in threads
-    args = args if isinstance(args, tuple) else (args,)
     paired = jac is True or jac is np.True_
     block = Block(name, function := Remembered(UserCall(fun, args, name), paired))
     if paired or callable(jac):
@@ -186,7 +185,7 @@ def scalar_hessian(hess: Any, hessp: Any, args: Any) -> UserCall | None:
     if not callable(hess) and not callable(hessp):
         return None
     weighted = partial(_weighted_hessian, hess) if callable(hess) else partial(_hessian_by_products, hessp)
-    return UserCall(weighted, args if isinstance(args, tuple) else (args,), "hess" if callable(hess) else "hessp")
+    return UserCall(weighted, args, "hess" if callable(hess) else "hessp")
 
 
 def _weighted_hessian(hess: Callable[..., Any], x: Vector, weights: Vector, *args: Any) -> Vector:

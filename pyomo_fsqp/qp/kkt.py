@@ -18,7 +18,7 @@ import qdldl
 from scipy import sparse
 
 from pyomo_fsqp.problem.contract import Mask, Matrix, Vector
-from pyomo_fsqp.qp.matrices import entry_rows, largest, with_entries
+from pyomo_fsqp.qp.matrices import entry_rows, largest, magnitudes
 
 PRIMAL_REGULARISATION = 1e-10
 DUAL_REGULARISATION = 1e-9  # large enough for the inertia to be right
@@ -180,6 +180,6 @@ def _stagnant(errors: list[float]) -> bool:
 
 def gershgorin_deficits(hessian: Matrix) -> Vector:
     """Additions to the diagonal that are sure to make the Hessian positive semidefinite."""
-    spread = with_entries(hessian, np.abs(hessian.data)) @ np.ones(hessian.shape[0])
+    spread = magnitudes(hessian) @ np.ones(hessian.shape[0])
     centres = hessian.diagonal()
     return np.maximum(0.0, spread - np.abs(centres) - centres)

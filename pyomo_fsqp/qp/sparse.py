@@ -86,7 +86,7 @@ class SparseSolver:
             return solve_interior(qp, self.deadline)
         deficits = gershgorin_deficits(qp.hessian)
         if deficits.any():
-            solution = self._interior_along_equalities(kkt, qp, guess, floor)
+            solution = self._interior_along_equalities(kkt, qp, guess, floor, largest(deficits))
         else:
             solution = solve_interior(qp, self.deadline)
         if solution is not Failure.NUMERICAL:
@@ -95,7 +95,9 @@ class SparseSolver:
         solution = solve_interior(replace(qp, hessian=shifted(qp.hessian, deficits + floor)), self.deadline)
         return replace(solution, modified=True) if isinstance(solution, Solution) else solution
 
-    def _interior_along_equalities(self, kkt: KKT, qp: QP, guess: Vector | None, floor: float) -> Solution | Failure:
+    def _interior_along_equalities(
+        self, kkt: KKT, qp: QP, guess: Vector | None, floor: float, deficit: float
+    ) -> Solution | Failure:
         """The Hessian need be convex only along the equalities, and is changed as little as that allows."""
         equal, convex = qp.lower == qp.upper, replace(qp, consistent=False, optional=True)
         kkt.factor(qp.hessian, qp.rows, equal)
@@ -103,7 +105,7 @@ class SparseSolver:
         if modified:
             # Variables that are expected to stay at their bounds can take any amount of curvature.
             held = qp.binding(guess)[0][: len(qp.gradient)]
-            convex.hessian = shifted(qp.hessian, 4 * largest(gershgorin_deficits(qp.hessian)) * held)
+            convex.hessian = shifted(qp.hessian, 4 * deficit * held)
             convex.hessian = shifted(convex.hessian, self._convex_shift(kkt, convex, equal, floor, floor))
         solution = solve_interior(convex, self.deadline)
         return replace(solution, modified=modified) if isinstance(solution, Solution) else solution

@@ -11,14 +11,13 @@ import numpy as np
 from pyomo_fsqp.options import Options
 from pyomo_fsqp.problem.contract import Problem, Vector
 from pyomo_fsqp.report.result import Result
-from pyomo_fsqp.result import Record
+from pyomo_fsqp.result import Details, Record
 from pyomo_fsqp.version import __version__
 
 SUMMARY, ITERATIONS, TABLE, VALUES = 1, 2, 6, 7  # the print levels at which each first appears
 HEADING_EVERY = 25  # lines: about one screen
 NUMBERS_A_LINE = 5
 
-Details = Mapping[str, float | Vector]
 
 # Heading, key in the record, width, format.
 COLUMNS = (

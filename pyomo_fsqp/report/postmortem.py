@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_fsqp.problem.contract import listed
 from pyomo_fsqp.problem.verification import WRONG_DERIVATIVE
 from pyomo_fsqp.result import Outcome, Status
 
@@ -43,13 +43,12 @@ def diagnose(outcome: Outcome) -> Diagnosis:
             return _numerical_trouble(outcome) or _stall(outcome)
 
 
-def _listed(names: Sequence[str], indices: Sequence[int]) -> str:
-    shown = ", ".join(names[i] for i in indices[:NAMES_SHOWN])
-    return shown if len(indices) <= NAMES_SHOWN else f"{shown} and {len(indices) - NAMES_SHOWN} more"
-
-
 def _infeasible(outcome: Outcome) -> Diagnosis:
-    rows = f" The conflict is in {_listed(outcome.names.rows, outcome.conflicts)}." if outcome.conflicts else ""
+    rows = (
+        f" The conflict is in {listed(outcome.names.rows, outcome.conflicts, NAMES_SHOWN)}."
+        if outcome.conflicts
+        else ""
+    )
     if outcome.status is Status.INFEASIBLE:
         return Diagnosis(
             f"The bounds and linear constraints contradict each other.{rows}",

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_fsqp.engine.evaluator import Evaluator
-from pyomo_fsqp.engine.point import Multipliers, Point, spread, take
+from pyomo_fsqp.engine.point import Multipliers, Point, places_in, spread, take
 from pyomo_fsqp.problem.contract import Matrix, Vector
 from pyomo_fsqp.qp.contract import QP, Solution
 from pyomo_fsqp.qp.matrices import beside, padded, row_norms, scale_columns, scale_rows, stack
@@ -33,7 +33,7 @@ class Subproblem:
             self._add_cases(take(weights, point.cases))
         else:
             self.gradient: Vector = point.gradients[0] * scale
-        local = evaluator.equalities if point.rows is None else point.rows.searchsorted(evaluator.equalities)
+        local = places_in(point.rows, evaluator.equalities)
         self.equalities = width + local
         """Where the nonlinear equalities stand among the QP's limits."""
         self.lower, self.upper = self.limits(point)

@@ -16,8 +16,7 @@ from pyomo_fsqp.engine.evaluator import Evaluator
 from pyomo_fsqp.engine.method import Method, Stop
 from pyomo_fsqp.engine.optimality import ACCEPTABLE
 from pyomo_fsqp.engine.point import Multipliers, Point, Step
-from pyomo_fsqp.engine.projection import listed
-from pyomo_fsqp.problem.contract import Vector
+from pyomo_fsqp.problem.contract import Vector, listed
 from pyomo_fsqp.qp.matrices import largest
 from pyomo_fsqp.result import Memory, Status
 

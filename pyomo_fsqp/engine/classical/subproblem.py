@@ -5,7 +5,6 @@ minimise  ½ d'Hd + g'd + max_i (f_i + G_i d)    subject to  lower <= (d, A d) <
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +12,7 @@ import numpy as np
 from pyomo_fsqp.engine.point import Multipliers
 from pyomo_fsqp.problem.contract import Vector
 from pyomo_fsqp.qp.contract import QP, Failure, Solution
+from pyomo_fsqp.qp.least_norm import Solve
 from pyomo_fsqp.qp.matrices import largest, padded, row_norms
 
 LEVEL_CURVATURE = 1e-2  # over the Hessian's least: small, so that even a wrong pivot reveals the active cases
@@ -21,8 +21,6 @@ LEAST_UNIT = 1e-6  # of the steepest case's slope: the level's unit where the le
 PIVOTS = 8  # each lowers the objective; the second is nearly always right
 SLACKS = 100  # more violated rows than this share their slacks, or the QP would grow with the rows
 PROXIMITY = 0.1  # a slack's curvature over its cost: enough to make the QP strictly convex
-
-Solve = Callable[[QP, Vector | None], Solution | Failure]
 
 
 def shortfall(lower: Vector, upper: Vector) -> Vector:

@@ -11,10 +11,11 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_fsqp.engine.classical.method import norm
-from pyomo_fsqp.engine.classical.subproblem import Direction, Solve, Subproblem
+from pyomo_fsqp.engine.classical.subproblem import Direction, Subproblem
 from pyomo_fsqp.engine.evaluator import Evaluator
 from pyomo_fsqp.engine.point import Multipliers
 from pyomo_fsqp.problem.contract import Mask, Vector
+from pyomo_fsqp.qp.least_norm import Solve
 from pyomo_fsqp.qp.matrices import largest, row_norms
 
 DELMIN = 1e-6  # the distance at which a limit always counts as binding
